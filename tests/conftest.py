@@ -1,0 +1,23 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real lattices and reference values, which is not part of the project."""
+    if not (SHARED / "references.json").exists():
+        reason = "needs ../shared beside the checkout, with references.json and lattices/"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def references(shared):
+    return json.loads((shared / "references.json").read_text())

@@ -1,0 +1,1 @@
+"""Lines: loading them, our elements, and their spin transport."""

@@ -1,0 +1,99 @@
+"""Every use of xtrack's and xobjects' private attributes. Look here first after an upgrade."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xtrack as xt
+from xtrack.tracker import TrackerConfig
+from xtrack.tracker_data import _expand_element_classes_with_slice_classes
+
+# --- Kernels ---
+
+
+def structs_with_slices(classes: Iterable[type]) -> set[type]:
+    """The xobjects structs of element classes and of their slices."""
+    return _expand_element_classes_with_slice_classes(classes)
+
+
+def in_tracker_order(structs: Iterable[type]) -> list[type]:
+    """The element classes of `structs`, in the order of a compiled tracker's type numbers."""
+    classes = (struct._DressingClass for struct in structs_with_slices(structs))  # type: ignore[attr-defined]
+    return sorted(classes, key=lambda cls: cls.__name__)
+
+
+def c_definition(cls: Any) -> tuple[object, ...]:
+    """All that an element class contributes to a kernel: its fields and its sources."""
+    struct = cls._XoStruct
+    sources = [getattr(source, "source", source) for source in struct._extra_c_sources]
+    texts = [item.read_text("utf-8") if isinstance(item, Path) else item for item in sources]
+    fields = [(field.name, field.ftype.__name__) for field in struct._fields]
+    return cls.__name__, fields, hashlib.sha256(repr(texts).encode()).hexdigest()
+
+
+def compile_tracker(
+    context: Any, settings: Mapping[str, Any], classes: list[type], module_name: str
+) -> None:
+    """Compile xtrack's tracker for `classes` into the working directory."""
+    xt.Tracker._compile_kernel_from_classes(
+        context=context,
+        config=TrackerConfig(settings),
+        tracker_element_classes=classes,
+        extra_classes=[xt.ParticlesMonitor, xt.MultiElementMonitor],
+        module_name=module_name,
+    )
+
+
+# --- Lines ---
+
+
+def element_dict(line: xt.Line) -> dict[str, Any]:
+    """The elements of the line's environment by name, without xtrack's views around them."""
+    return line._element_dict
+
+
+def resolved(line: xt.Line, name: str) -> Any:
+    """The element called `name`, or the one that it replicates."""
+    element = line._element_dict[name]
+    return element.resolve(line) if isinstance(element, xt.Replica) else element
+
+
+def reference_particle(line: xt.Line) -> xt.Particles | None:
+    """The line's reference particle itself, also where the line holds it by name."""
+    return None if line.particle_ref is None else line.particle_ref._resolved
+
+
+def ensure_tracker(line: xt.Line) -> None:
+    if not line._has_valid_tracker():
+        line.build_tracker(compile=False)
+
+
+def spin_is_on(line: xt.Line) -> bool:
+    return not line.config.get("XTRACK_MULTIPOLE_NO_SYNRAD", False)
+
+
+def radiation_is_on(line: xt.Line) -> bool:
+    return bool(line._radiation_model or line._beamstrahlung_model or line._bhabha_model)
+
+
+@contextmanager
+def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
+    """Inside, the line has a tracker and turns spins. Its settings and records come back after."""
+    config = dict(line.config.data)
+    ensure_tracker(line)
+    tracker = line.tracker
+    flags = dict(tracker.track_flags.flags)
+    names = ("record_last_track", "record_multi_element_last_track", "time_last_track")
+    records = {name: getattr(tracker, name, None) for name in names}
+    try:
+        line.config.XTRACK_MULTIPOLE_NO_SYNRAD = False
+        if kill_rf:
+            tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
+        yield
+    finally:
+        line.config.data.clear()
+        line.config.data.update(config)
+        tracker.track_flags.flags.update(flags)
+        vars(tracker).update(records)

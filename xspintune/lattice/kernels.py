@@ -1,0 +1,92 @@
+"""Trackers for lines with our elements: compiled once, then loaded from the disk cache.
+
+xtrack asks ``xsuite.get_suitable_kernel`` for a prebuilt tracker before it compiles one. We answer
+for requests that include one of our classes, and pass all others on.
+"""
+
+import functools
+import hashlib
+import importlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xobjects as xo
+import xsuite
+import xtrack as xt
+
+from .._compiled import BuildContext, cached_module
+from . import _xtrack
+
+# One kernel holds all of these, so that most lines share it. Other classes add a kernel.
+COMMON_CLASSES = (
+    *(xt.Drift, xt.DriftExact, xt.Device, xt.Marker, xt.Multipole, xt.Magnet, xt.Bend, xt.RBend),
+    *(xt.Quadrupole, xt.Sextupole, xt.Octupole, xt.DipoleEdge, xt.MultipoleEdge, xt.MagnetEdge),
+    *(xt.Solenoid, xt.UniformSolenoid, xt.VariableSolenoid, xt.Cavity, xt.CrabCavity),
+    *(xt.RFMultipole, xt.ReferenceEnergyIncrease, xt.SimpleThinBend, xt.SimpleThinQuadrupole),
+    *(xt.LineSegmentMap, xt.FirstOrderTaylorMap, xt.SecondOrderTaylorMap, xt.Misalignment),
+    *(xt.Rotation, xt.Translation, xt.TimeDelay, xt.XYShift, xt.ZetaShift),
+    *(xt.SRotation, xt.XRotation, xt.YRotation, xt.ParticlesMonitor, xt.MultiElementMonitor),
+    *(xt.LimitEllipse, xt.LimitRect, xt.LimitRectEllipse, xt.LimitRacetrack, xt.LimitPolygon),
+)
+# No flag that depends on the processor, since machines may share the cache.
+_FLAGS = ("-O2", "-g0", "-w")
+
+
+def serve_from_cache(own_classes: tuple[type, ...]) -> None:
+    """Make xsuite's kernel look-up find a cached tracker for lines with `own_classes`."""
+    prebuilt = getattr(xsuite.get_suitable_kernel, "__wrapped__", xsuite.get_suitable_kernel)
+    own = _xtrack.structs_with_slices(own_classes)
+
+    @functools.wraps(prebuilt)
+    def get_suitable_kernel(
+        config: Mapping[str, Any],
+        tracker_element_classes: Iterable[type],
+        classes: Iterable[type],
+        context: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        wanted = {*tracker_element_classes, *classes}
+        on_cpu = isinstance(context, xo.ContextCpu)
+        if own.isdisjoint(wanted) or not on_cpu or config.get("XTRACK_TPSA_TRACK"):
+            return prebuilt(config, tracker_element_classes, classes, context=context, **kwargs)
+        if not tracker_element_classes:  # one element, tracked outside a line
+            return _tracker(own, config, context.openmp_enabled)
+        common = _xtrack.structs_with_slices(COMMON_CLASSES)
+        return _tracker(own | common | wanted, config, context.openmp_enabled)
+
+    xsuite.get_suitable_kernel = get_suitable_kernel
+
+
+def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dict[str, Any]:
+    classes = _xtrack.in_tracker_order(structs)
+    settings = {key: value for key, value in sorted(config.items()) if value is not False}
+    packages = {"xtrack", "xobjects"} | {cls.__module__.partition(".")[0] for cls in classes}
+    key = (
+        settings,
+        openmp,
+        _FLAGS,
+        xt.__version__,
+        [_xtrack.c_definition(cls) for cls in classes],
+        [_digest_of_headers(package) for package in sorted(packages - {"xspintune"})],
+    )
+    context = BuildContext(_FLAGS, omp_num_threads=int(openmp))
+    folder, name = cached_module(
+        "tracker",
+        key,
+        lambda name: _xtrack.compile_tracker(context, settings, classes, name),
+        "compiling a tracker with spin elements. This takes about a minute, once on each machine.",
+    )
+    # xtrack joins this to its own folder, which an absolute path replaces. Python takes the
+    # module's name from after the last dot.
+    return {"module_name": str(folder / name), "tracker_element_classes": classes}
+
+
+@functools.cache
+def _digest_of_headers(package: str) -> str:
+    """Covers what the classes' sources only ``#include``, also in an edited installation."""
+    digest = hashlib.sha256()
+    for folder in getattr(importlib.import_module(package), "__path__", ()):
+        for path in sorted(Path(folder).rglob("*.h")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
