@@ -1,0 +1,115 @@
+"""Making the xtrack line of a MAD-X lattice."""
+
+from collections import defaultdict
+from typing import Any
+
+import xobjects as xo
+import xtrack as xt
+from xdeps.refs import is_ref
+
+from ....errors import SpinError
+from ... import _xtrack
+from ..._xtrack_loading import drift_of_length, value_of
+from .apertures import aperture
+from .convert import Recipe, convert
+from .edges import with_edge_sides
+from .knobs import Knobs
+from .model import Element, Lattice
+from .settings import Settings
+
+
+def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
+    """The line, and notes on what it lacks."""
+    if not lattice.items:
+        raise SpinError(f"The sequence {lattice.name} is empty. Choose another with sequence=.")
+    builder = _Builder(lattice)
+    names = [name for item in with_edge_sides(lattice.items) for name in builder.names_of(item)]
+    notes = builder.notes()
+    builder.knobs.define_the_rest()
+    line = builder.line
+    line.element_names = names
+    if lattice.name not in line.env:
+        line.env.lines[lattice.name] = line
+    return line, notes
+
+
+class _Builder:
+    def __init__(self, lattice: Lattice) -> None:
+        self.line = xt.Environment().new_line()
+        self.knobs = Knobs(self.line.env, lattice.variables)
+        self._lattice = lattice
+        self._buffer = xo.context_default.new_buffer()
+        self._names: dict[str, list[str]] = {}
+        self._left_out: dict[str, list[str]] = defaultdict(list)
+
+    def names_of(self, item: Element | float) -> list[str]:
+        """The names that stand for an element or gap in the line. They are defined on first use."""
+        if not isinstance(item, Element):
+            # Rounding lets gaps that differ by rounding errors share one drift.
+            return [drift_of_length(self.line.env, round(item, 12))]
+        if item.name not in self._names:
+            try:
+                self._names[item.name] = self._define(item)
+            except (ValueError, AssertionError, ArithmeticError) as error:
+                raise SpinError(
+                    f"xtrack refuses the {item.kind} {item.name}: {error}. Check its attributes."
+                ) from error
+        return self._names[item.name]
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self._left_out:
+            cases = (f"{what} ({_some(names)})" for what, names in self._left_out.items())
+            notes.append(
+                f"These MAD-X attributes are not applied: {'; '.join(cases)}. Set them to zero "
+                "in the file, or add their effect to the line."
+            )
+        if self.knobs.frozen:
+            notes.append(
+                "These deferred expressions keep MAD-X's present value, and will not follow "
+                f"their variables: {_some(self.knobs.frozen)}. Load again after changing those."
+            )
+        return notes
+
+    def _define(self, element: Element) -> list[str]:
+        species = self._lattice.beam.species
+        settings = Settings(element, self.knobs, self._lattice.rbarc, species.q0 if species else 1)
+        limit = aperture(settings)
+        made = self._add(element.name, convert(settings))
+        for attribute in settings.unused():
+            self._left_out[f"{element.kind} {attribute}"].append(element.name)
+        if limit is None:
+            return [element.name]
+        made.name_associated_aperture = f"{element.name}_aper"
+        self._add(made.name_associated_aperture, limit)
+        return [made.name_associated_aperture, element.name]
+
+    def _add(self, name: str, recipe: Recipe) -> Any:
+        cls, fields = recipe
+        element = cls(**{key: _values(item) for key, item in fields.items()}, _buffer=self._buffer)
+        # Not through env.elements, since MAD-X lets an element and a variable share a name.
+        _xtrack.element_dict(self.line)[name] = element
+        reference = self.line.element_refs[name]
+        for key, item in fields.items():
+            if is_ref(item):
+                setattr(reference, key, item)
+            elif isinstance(item, list):
+                _connect(getattr(reference, key), item)
+        return element
+
+
+def _values(item: Any) -> Any:
+    return [_values(part) for part in item] if isinstance(item, list) else value_of(item)
+
+
+def _connect(array: Any, items: list[Any], row: tuple[int, ...] = ()) -> None:
+    for index, item in enumerate(items):
+        if isinstance(item, list):
+            _connect(array, item, (index,))
+        elif is_ref(item):
+            array[(*row, index) if row else index] = item
+
+
+def _some(names: list[str], most: int = 3) -> str:
+    unique = list(dict.fromkeys(names))
+    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if unique[most:] else "")

@@ -1,0 +1,37 @@
+"""What can be told about MAD-X commands without running them."""
+
+import re
+
+from .script import flattened
+from .statements import NAME, Statement
+
+DISPLAY_OPTIONS = {"echo", "echomacro", "echosystem", "info", "warn", "verbose", "debug", "trace"}
+DISPLAY_OPTIONS |= {"tell", "verify", "twiss_print"}
+# Nothing later can depend on these, so MAD-X need not run them.
+DISPLAY_COMMANDS = {"plot", "setplot", "resplot", "title", "show", "help", "value"}
+# These fill tables and files, which matter only to statements that need MAD-X anyway.
+_REPORTS = {"twiss", "survey", "select", "set", "beta0", "savebeta", "print", "printf", "assign"}
+
+
+def changes_nothing(statement: Statement) -> bool:
+    if statement.label and statement.command != "beta0":
+        return False
+    tapers = statement.argument("tapering") is not None
+    return statement.command in DISPLAY_COMMANDS | _REPORTS and not tapers
+
+
+def defined_lines(script: list[Statement]) -> list[str]:
+    """The names of the lines and sequences that the script defines."""
+    definitions = (s for s in flattened(script) if s.command in ("line", "sequence"))
+    return list(dict.fromkeys(s.label for s in definitions if s.label))
+
+
+def outermost_lines(script: list[Statement]) -> list[str]:
+    """The lines and sequences that are not part of another."""
+    members: set[str | None] = set()
+    for statement in flattened(script):
+        if statement.command == "line":
+            members.update(re.findall(NAME, statement.rest))
+        elif statement.argument("at") is not None:
+            members.update((statement.command, statement.argument("element")))
+    return [name for name in defined_lines(script) if name not in members]

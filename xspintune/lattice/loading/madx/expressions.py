@@ -1,0 +1,58 @@
+"""MAD-X expressions, as xdeps evaluates them."""
+
+import math
+import re
+
+from .statements import NAME
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_NAME_OR_NUMBER = re.compile(rf"{_NUMBER}|(?P<name>{NAME})(?P<call> ?\()?")
+# Those that mean the same in MAD-X and xtrack. `frac` and `round` do not.
+FUNCTIONS = {
+    *("sqrt", "log", "log10", "exp", "sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "sinc", "abs", "erf", "erfc", "floor", "ceil"),
+}
+# MAD-X's own values, which its files were written against.
+CONSTANTS = {
+    "pi": math.pi,
+    "twopi": math.tau,
+    "degrad": 180 / math.pi,
+    "raddeg": math.pi / 180,
+    "e": math.e,
+    "amu0": 4e-7 * math.pi,
+    "emass": 0.51099895e-3,
+    "mumass": 0.1056583755,
+    "nmass": 0.93956542052,
+    "umass": 0.93149410242,
+    "pmass": 0.93827208816,
+    "clight": 299792458.0,
+    "qelect": 1.602176634e-19,
+    "hbar": 6.582119569e-25,
+    "erad": 2.8179403262e-15,
+    "prad": 2.8179403262e-15 * 0.51099895e-3 / 0.93827208816,
+}
+
+
+def as_number(expression: str) -> float | None:
+    return float(expression) if re.fullmatch(rf"[+-]?{_NUMBER}", expression) else None
+
+
+def for_xdeps(expression: str) -> str:
+    """The expression in xdeps' grammar. Raises ValueError if it has no equal there."""
+    expression = re.sub(r"(?<![\w.])([\d.]+)d(?=[+-]?\d)", r"\1e", expression)
+    if "->" in expression:
+        raise ValueError("it reads an attribute with ->")
+    for match in _NAME_OR_NUMBER.finditer(expression):
+        if match["call"] and match["name"] not in FUNCTIONS:
+            raise ValueError(f"it uses the function {match['name']}")
+    if "^" in expression or "**" in expression:
+        # xdeps would take -a^2 as (-a)^2.
+        if re.search(r"[-+*/] ?-", expression):
+            raise ValueError("it has a power and two operators in a row")
+        expression = re.sub(r"(^|\() ?-", r"\g<1>0-", expression)
+    return expression
+
+
+def variable_names(expression: str) -> list[str]:
+    matches = _NAME_OR_NUMBER.finditer(expression)
+    return [match["name"] for match in matches if match["name"] and not match["call"]]

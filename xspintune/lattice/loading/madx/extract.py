@@ -1,0 +1,108 @@
+"""Taking an expanded sequence out of a running MAD-X."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..reference import Beam
+from .beams import ENERGY_KEYS, SPECIES_KEYS, beam_from
+from .model import Attribute, Element, Lattice, Quantity
+from .staging import PREFIX
+from .statements import NAME, Statement
+
+_ARROW = re.compile(rf"({NAME}) ?-> ?({NAME})(\[\d+\])?")
+_ALIGNMENT = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi", "arex", "arey")
+
+
+def extract_lattice(madx: Any, name: str, beams: list[Statement]) -> Lattice:
+    """The sequence `name`. `beams` are the beam statements that were run."""
+    sequence = madx.sequence[name]
+    nodes = [node for node in sequence.expanded_elements if not _is_sequence_end(node)]
+    counts = Counter(node.name for node in nodes)
+    reader = _Reader(madx)
+    items = [reader.item(node, repeated=counts[node.name] > 1) for node in nodes]
+    parameters = madx.globals.cmdpar.items()
+    variables = {n: reader.quantity(p.value, p.expr) for n, p in parameters if PREFIX not in n}
+    return Lattice(name, items, variables, _beam(madx, name, beams), bool(madx.options.rbarc))
+
+
+def _is_sequence_end(node: Any) -> bool:
+    return node.name.endswith(("$start", "$end")) and node.base_name == "marker"
+
+
+def _beam(madx: Any, name: str, statements: list[Statement]) -> Beam:
+    """MAD-X's values of those settings that the file gave."""
+    owner = name if name in madx.beams else None
+    beam = madx.beams[owner or "default_beam"]
+    others = set(madx.beams) - {owner}
+    own = [s for s in statements if (s.argument("sequence") or "default_beam") not in others]
+    if owner is None:
+        own = [s for s in statements if s.argument("sequence") is None]
+    keys = {"bv"}
+    if any(s.argument(*SPECIES_KEYS) is not None for s in own):
+        keys.update(SPECIES_KEYS)
+    energies = [key for s in own for key in ENERGY_KEYS[::-1] if s.argument(key) is not None]
+    return beam_from({key: beam[key] for key in (*keys, *energies[-1:])})
+
+
+class _Reader:
+    def __init__(self, madx: Any) -> None:
+        self._madx = madx
+        self._defaults: dict[str, dict[str, Any]] = {}
+        self._attributes: dict[str, dict[str, Attribute]] = {}
+
+    def item(self, node: Any, repeated: bool) -> Element | float:
+        if node.occ_cnt == 0 and node.base_name == "drift":  # MAD-X's filling of a gap
+            return float(node.length)
+        if node.name not in self._attributes:
+            self._attributes[node.name] = self._read_attributes(node)
+        errors = _errors(node)
+        # Errors belong to one occurrence, which then cannot share the element with the others.
+        name = f"{node.name}:{node.occ_cnt}" if errors and repeated else node.name
+        return Element(name, node.base_name, self._attributes[node.name] | errors)
+
+    def quantity(self, value: float, expression: str | None) -> Quantity:
+        return Quantity(float(value), _ARROW.sub(self._arrow, expression) if expression else None)
+
+    def _arrow(self, match: re.Match[str]) -> str:
+        """The expression behind ``element->attribute``, so that it follows the same knobs."""
+        value = self._madx.eval(match[0])
+        if match[1] in self._madx.elements and not match[3]:
+            parameter = self._madx.elements[match[1]].cmdpar.get(match[2])
+            if parameter is not None and parameter.expr and parameter.value == value:
+                return f"({self.quantity(value, parameter.expr).expression})"
+        return f"({value!r})"
+
+    def _read_attributes(self, node: Any) -> dict[str, Attribute]:
+        if node.base_name not in self._defaults:
+            parameters = self._madx.base_types[node.base_name].cmdpar
+            self._defaults[node.base_name] = {name: p.value for name, p in parameters.items()}
+        defaults = self._defaults[node.base_name]
+        attributes: dict[str, Attribute] = {}
+        for name, parameter in node.cmdpar.items():
+            value, expression = parameter.value, parameter.expr
+            deferred = any(expression) if isinstance(expression, list) else expression
+            stated = name == "entrance" and parameter.inform
+            if value == defaults.get(name) and not deferred and not stated:
+                continue
+            if isinstance(value, list):
+                attributes[name] = list(map(self.quantity, value, expression))
+            else:
+                is_word = isinstance(value, str)
+                attributes[name] = value if is_word else self.quantity(value, expression)
+        return attributes
+
+
+def _errors(node: Any) -> dict[str, Attribute]:
+    """What ``ealign``, ``efcomp`` and ``correct`` have put on this occurrence."""
+    numbers = {f"correct {name}": node._attr[name] for name in ("chkick", "cvkick")}
+    if node.align_errors is not None:
+        numbers |= {f"ealign {name}": getattr(node.align_errors, name) for name in _ALIGNMENT}
+    errors: dict[str, Attribute] = {n: Quantity(value) for n, value in numbers.items() if value}
+    for group, names in ((node.field_errors, ("dkn", "dks")), (node.phase_errors, ("dpn", "dps"))):
+        for name in names if group is not None else ():
+            if values := np.trim_zeros(list(getattr(group, name)), "b"):
+                errors[f"efcomp {name}"] = [Quantity(value) for value in values]
+    return errors

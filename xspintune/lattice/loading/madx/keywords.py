@@ -1,0 +1,42 @@
+"""The attributes of MAD-X's element classes."""
+
+# Book-keeping, and settings for PTC, for slicing or for other modules. No field depends on them.
+INERT = {
+    *("type", "comments", "slot_id", "assembly_id", "mech_sep", "v_pos", "magnet", "at", "from"),
+    *("kmax", "kmin", "calib", "polarity", "aper_tol", "model", "method", "exact", "nst", "slice"),
+    *("thick", "frngmax", "chflag", "cvflag", "lrad", "n_bessel", "no_cavity_totalpath", "betrf"),
+    *("pg", "shunt", "tfill", "rbend_length", "slice_straight"),
+}
+FLAGS = {"kill_ent_fringe", "kill_exi_fringe", "thick", "entrance", "no_cavity_totalpath"}
+WORDS = {"type", "comments", "apertype"}
+ARRAYS = {"knl", "ksl", "aperture", "aper_offset", "aper_tol", "aper_vx", "aper_vy"}
+MONITORS = ("monitor", "hmonitor", "vmonitor", "instrument", "placeholder", "collimator")
+
+_COMMON = (
+    "l type comments slot_id assembly_id mech_sep v_pos kmax kmin calib polarity apertype "
+    "aperture aper_offset aper_tol aper_vx aper_vy aper_tilt kill_ent_fringe kill_exi_fringe"
+)
+_BEND = "angle tilt k0 k1 k1s k2 e1 e2 h1 h2 hgap fint fintx knl ksl thick"
+_OWN = {
+    "drift": "",
+    "marker": "",
+    "sbend": _BEND,
+    "rbend": _BEND,
+    "dipedge": "tilt e1 h hgap fint entrance",
+    "quadrupole": "tilt k1 k1s knl ksl thick",
+    "sextupole": "tilt k2 k2s knl ksl",
+    "octupole": "tilt k3 k3s knl ksl",
+    "multipole": "tilt lrad knl ksl angle",
+    "solenoid": "ks ksi lrad",
+    "rfcavity": "volt lag freq harmon betrf pg shunt tfill n_bessel no_cavity_totalpath",
+    "crabcavity": "volt lag freq tilt",
+    "elseparator": "tilt lrad ex ey",
+    "translation": "dx dy ds",
+    **dict.fromkeys(("hkicker", "vkicker"), "tilt lrad kick"),
+    **dict.fromkeys(("kicker", "tkicker"), "tilt lrad hkick vkick"),
+    **dict.fromkeys(("srotation", "xrotation", "yrotation"), "angle"),
+    **dict.fromkeys(("rcollimator", "ecollimator"), "tilt lrad xsize ysize"),
+    **dict.fromkeys(MONITORS, "tilt lrad"),
+}
+# What the reader without MAD-X takes. MAD-X has more classes, and more attributes for these.
+ATTRIBUTES = {kind: set(f"{_COMMON} {own}".split()) for kind, own in _OWN.items()}

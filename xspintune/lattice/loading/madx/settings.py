@@ -1,0 +1,63 @@
+"""An element's attributes, with a record of which ones were used."""
+
+from typing import Any
+
+from .keywords import INERT
+from .knobs import Knobs
+from .model import Element, Quantity
+
+
+class Settings:
+    """Gives attributes as knob expressions or numbers. What is never asked for is `unused`."""
+
+    def __init__(self, element: Element, knobs: Knobs, rbarc: bool, charge: float) -> None:
+        self.name, self.kind = element.name, element.kind
+        self.rbarc, self.charge = rbarc, charge
+        self.functions = knobs.env.functions
+        self._attributes: dict[str, Any] = element.attributes
+        self._knobs = knobs
+        self._used = set(INERT)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._attributes
+
+    def __getitem__(self, name: str) -> Any:
+        return self.get(name, 0.0)
+
+    def get(self, name: str, default: float) -> Any:
+        return self._knobs.bind(self._take(name, Quantity(default)))
+
+    def number(self, name: str, default: float = 0.0) -> float:
+        return self._take(name, Quantity(default)).value
+
+    def array(self, name: str) -> list[Any]:
+        return [self._knobs.bind(item) for item in self._take(name, [])]
+
+    def numbers(self, name: str) -> list[float]:
+        return [item.value for item in self._take(name, [])]
+
+    def word(self, name: str, default: str) -> str:
+        return self._take(name, default)
+
+    def ignore(self, *names: str) -> None:
+        """For attributes that make no difference to this element."""
+        self._used.update(names)
+
+    def reject(self, name: str) -> None:
+        """For an attribute that was looked at and cannot be applied."""
+        self._used.discard(name)
+
+    def unused(self) -> list[str]:
+        """The attributes that are not zero and have not been asked for."""
+        left = {name: item for name, item in self._attributes.items() if name not in self._used}
+        return [name for name, item in left.items() if _is_set(item)]
+
+    def _take(self, name: str, default: Any) -> Any:
+        self._used.add(name)
+        return self._attributes.get(name, default)
+
+
+def _is_set(attribute: Any) -> bool:
+    if isinstance(attribute, list):
+        return any(item.value for item in attribute)
+    return bool(attribute.value if isinstance(attribute, Quantity) else attribute)

@@ -1,0 +1,98 @@
+"""Rewriting a script so that MAD-X can run it in a scratch folder, and tell where it failed."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from .commands import DISPLAY_COMMANDS, DISPLAY_OPTIONS
+from .script import FILE_ARGUMENT, STOP_COMMANDS, file_name, locate
+from .statements import Statement
+
+# Starts our own variables and log marks.
+PREFIX = "xspintune_"
+_STOPPED = f"{PREFIX}stopped"
+_READERS = {"call", "readtable", "readmytable"}
+# They act on the user's folders. Skipping them is reported, since a later call may depend on it.
+_OUTSIDE = {"system", "chdir", "removefile", "renamefile", "copyfile"}
+
+
+class Staging:
+    """Writes a copy of each file into `folder`, with a statement on each line."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._written: dict[str, str] = {}  # our names for the files that the script writes
+        self._calls = 0
+        self.statements: list[Statement] = []  # in the order of their numbers
+
+    def command_for(self, call: Statement, callers: tuple[Path, ...] = ()) -> str:
+        """Write the called file, and return the command that runs it."""
+        self._calls += 1
+        name = f"{PREFIX}{self._calls}.madx"
+        lines = []
+        for statement in call.called or []:
+            self.statements.append(statement)
+            # Comments are echoed, except from within blocks. Their heads stand in for those.
+            if statement.depth == 0:
+                lines.append(f"! {PREFIX}{len(self.statements) - 1}")
+            lines.extend(self._rewritten(statement, (*callers, statement.path)))
+        (self._folder / name).write_text("\n".join([*lines, ""]), "utf-8")
+        return f'call, file="{name}";'
+
+    def outermost_command_for(self, call: Statement) -> str:
+        """As `command_for`. A stop in an earlier file of the user's list ends only that file."""
+        return f"{_STOPPED} = 0; {self.command_for(call)}"
+
+    def _rewritten(self, statement: Statement, callers: tuple[Path, ...]) -> Iterator[str]:
+        command = None if statement.label else statement.command
+        reached = f"{PREFIX}reached_{len(self.statements) - 1} = 1;"
+        if command in STOP_COMMANDS:
+            yield f"{_STOPPED} = 1; {reached} return;"
+        elif command in _OUTSIDE:
+            yield reached
+        elif command == "option":
+            yield from _lattice_options(statement)
+        elif command in _READERS:
+            yield from self._reading(statement, callers, reached)
+        elif command in ("beam", "use", "endedit"):
+            yield f"{statement.spelled}; {reached}"
+        elif command not in DISPLAY_COMMANDS and not _is_to_terminal(statement):
+            yield self._writing(statement) + statement.end
+
+    def _reading(self, statement: Statement, callers: tuple[Path, ...], mark: str) -> Iterator[str]:
+        name = file_name(statement) or ""
+        if name in self._written:
+            yield _with_file(statement, self._written[name]) + ";"
+        elif statement.called is not None:
+            yield self.command_for(statement, callers)
+            yield f"if ({_STOPPED} == 1) {{ return; }}"
+        elif path := locate(name, callers):
+            yield _with_file(statement, str(path.absolute())) + ";"
+        else:
+            yield f"{_STOPPED} = 1; {mark} return;"
+
+    def _writing(self, statement: Statement) -> str:
+        name = None if statement.assignment else file_name(statement)
+        if name is None:
+            return statement.spelled
+        ours = self._written.setdefault(name, f"{PREFIX}output_{len(self._written)}")
+        return _with_file(statement, ours)
+
+
+def _with_file(statement: Statement, name: str) -> str:
+    def renamed(match: re.Match[str]) -> str:
+        return match[0].removesuffix(match[1]) + f'"{name}"'
+
+    return FILE_ARGUMENT.sub(renamed, statement.spelled, count=1)
+
+
+def _is_to_terminal(statement: Statement) -> bool:
+    return statement.command == "assign"
+
+
+def _lattice_options(statement: Statement) -> Iterator[str]:
+    """The options, without those that would hide errors from us."""
+    ours = {*DISPLAY_OPTIONS, "no_fatal_stop"}
+    kept = ["".join(a) for a in statement.arguments if a.name.removeprefix("-") not in ours]
+    if kept:
+        yield f"option, {', '.join(kept)};"
