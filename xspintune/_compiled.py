@@ -37,8 +37,10 @@ class BuildContext(xo.ContextCpu):
 
     def compile_kernel(self, *args: Any, **kwargs: Any) -> Path:
         name, kernels, declarations, source, flags, *others = args
+        # Python calls only the kernels. Wrapping thousands of accessors is most of the build time.
+        types = "\n".join(line for line in declarations.splitlines() if line.startswith("typedef"))
         flags = (*flags, *self.flags)
-        return super().compile_kernel(name, kernels, declarations, source, flags, *others, **kwargs)
+        return super().compile_kernel(name, kernels, types, source, flags, *others, **kwargs)
 
 
 def cache_folder() -> Path:
