@@ -1,6 +1,19 @@
 """Invariant spin field and amplitude-dependent spin tune of xsuite lines."""
 
-from .errors import SpinError, SpinWarning
+from .errors import (
+    ConvergenceWarning,
+    LineChangedError,
+    ParticleLostError,
+    SpinError,
+    SpinTransportWarning,
+    SpinWarning,
+    TorusError,
+)
+from .field.closed_orbit import closed_orbit_spin
+from .field.compute import spin_field
+from .field.result import SpinField
 from .lattice.elements import SpinRotator, element_classes
-
-__all__ = ["SpinError", "SpinRotator", "SpinWarning", "element_classes"]
+from .field.model import single_resonance_model
+from .lattice.loading import load
+from .lattice.rings import hera_like_ring, yokoya_ring
+from .lattice.snakes import insert_snake

@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import xtrack as xt
+from xtrack.line import _is_collective
 from xtrack.tracker import TrackerConfig
 from xtrack.tracker_data import _expand_element_classes_with_slice_classes
+
+_FROM_PARENT = 10  # a slice's radiation_flag
 
 # --- Kernels ---
 
@@ -76,6 +79,31 @@ def spin_is_on(line: xt.Line) -> bool:
 
 def radiation_is_on(line: xt.Line) -> bool:
     return bool(line._radiation_model or line._beamstrahlung_model or line._bhabha_model)
+
+
+def any_element_radiates(line: xt.Line) -> bool:
+    """Flags set on single elements, which take effect as soon as spin is switched on."""
+    elements = (resolved(line, name) for name in set(line.element_names))
+    return any(
+        getattr(element, "radiation_flag", 0) not in (0, _FROM_PARENT) for element in elements
+    )
+
+
+def collective_names(line: xt.Line) -> list[str]:
+    return [name for name in line.element_names if _is_collective(line._element_dict[name], line)]
+
+
+def unique_names(line: xt.Line) -> tuple[str, ...]:
+    """The names in twiss's table, with ``::n`` on repeated elements. Needs a tracker."""
+    return line._element_names_unique
+
+
+def entry_position(line: xt.Line, index: int) -> float:
+    return line.tracker._tracker_data_base.element_s_locations[index]
+
+
+def context_of(line: xt.Line) -> Any:
+    return line._context
 
 
 @contextmanager

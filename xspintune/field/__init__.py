@@ -1,0 +1,1 @@
+"""The spin field of a line: options, the computation and its result."""

@@ -1,0 +1,74 @@
+"""The spin motion on the closed orbit."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import SpinError, SpinTransportWarning
+from ..torus.ring import Ring
+from .options import Options
+
+# Below this a component of n0 is rounding, or an imperfection that should not flip the sign.
+_NEGLIGIBLE = 1e-6
+# sin(πν) below which n0 is set by the rounding of the tracked rotation.
+_DEGENERATE = 1e-8
+transport_concern = lambda *a: None  # TEMP
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedOrbitSpin:
+    """The periodic spin direction `n0` (x, y, s). Spins turn by −2π·`spin_tune` about it."""
+
+    n0: np.ndarray
+    spin_tune: float
+
+
+def closed_orbit_spin(
+    line: xt.Line,
+    *,
+    at: str | None = None,
+    method: str | None = None,
+    delta0: float | None = None,
+    orientation: Sequence[float] | None = None,
+) -> ClosedOrbitSpin:
+    """n0 and the spin tune on the closed orbit, from the tracked one-turn rotation.
+
+    The options are those of `spin_field`. Unlike ``line.twiss(spin=True)``, this works for a
+    horizontal n0, and the tune is not folded: it lies in [0, 1).
+    """
+    options = Options(at=at, method=method, delta0=delta0, orientation=orientation)
+    ring = Ring(line, at, method, delta0)
+    warn_of_transport(ring, np.zeros(3))
+    return spin_on_closed_orbit(ring, options.orientation)
+
+
+def spin_on_closed_orbit(ring: Ring, orientation: Sequence[float] | None) -> ClosedOrbitSpin:
+    rotation = ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+    sine = np.linalg.norm(rotation[1:])
+    if sine < _DEGENERATE:
+        raise SpinError(
+            "n0 is not unique: the closed-orbit spin tune is an integer (the resonance nu = k), so "
+            "every spin returns to itself. Change the energy a little, or insert a snake."
+        )
+    n0 = rotation[1:] / sine
+    leanings = n0[[1, 2, 0]] if orientation is None else np.array([n0 @ orientation])
+    clear = leanings[np.abs(leanings) > _NEGLIGIBLE]
+    if not clear.size:
+        raise SpinError(
+            f"orientation={orientation} is perpendicular to n0 = ±{np.round(n0, 6)}, so it picks "
+            "neither sign. Give a direction that has a component along n0."
+        )
+    n0 = n0 * np.sign(clear[0])
+    angle = 2 * np.arctan2(rotation[1:] @ n0, rotation[0])
+    return ClosedOrbitSpin(n0 + 0.0, float(-angle / (2 * np.pi) % 1))
+
+
+def warn_of_transport(ring: Ring, actions: np.ndarray) -> None:
+    """Warn the caller of our caller if the line's spin transport falls short at these actions."""
+    with ring.turn.tracking():
+        concern = transport_concern(ring.line, ring.twiss, tuple(actions))
+    if concern:
+        warnings.warn(concern, SpinTransportWarning, stacklevel=3)

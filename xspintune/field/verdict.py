@@ -1,0 +1,80 @@
+"""Whether a solution can be trusted, and if not, why."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..resonances import likeliest_orbital_resonance, likeliest_spin_resonance
+from ..solver.problem import Solution
+from .options import Options
+
+# The orbit tunes are no better than this, which near a resonance moves n as any error does.
+_TUNE_ROUNDING = 1e-9
+_ON_ORBITAL_RESONANCE = 1e-7
+_LOW_ORDER = 8
+
+
+class Errors(NamedTuple):
+    residual: float
+    torus: float = 0.0
+    maps: float = 0.0
+
+
+def n_error(solution: Solution, errors: Errors) -> float:
+    """An estimate of the error of n, and so of P_lim."""
+    return min(2.0, solution.sensitivity() * (sum(errors) + _TUNE_ROUNDING))
+
+
+def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Options) -> str:
+    """Why the solution has not converged, with the remedy. Empty if it has."""
+    excited, tol = np.array(solution.shape) > 1, options.tol
+    if not excited.any():
+        return "" if errors.residual <= tol else _above("residual", errors.residual, tol) + "."
+    orbital = likeliest_orbital_resonance(solution.tunes, excited, _LOW_ORDER)
+    if abs(orbital.distance) < _ON_ORBITAL_RESONANCE:
+        return (
+            f"On the orbital resonance {orbital}, where the method does not hold. Move the tunes."
+        )
+    if errors.maps > tol:
+        return _above("error of the fitted maps", errors.maps, tol) + ". Use maps='tracked'."
+    if errors.torus > tol:
+        orbital = likeliest_orbital_resonance(solution.tunes, excited)
+        return (
+            f"{_above('error of the torus', errors.torus, tol)}. The nearest orbital resonance is "
+            f"{orbital}, {abs(orbital.distance):.1e} away. Change the actions, or raise tol."
+        )
+    if not errors.residual <= tol:
+        grid = " x ".join(map(str, solution.shape))
+        return (
+            f"{_above('residual', errors.residual, tol)} on {grid} samples. "
+            f"{_nearest_resonances(solution, excited)} {_remedy(options)}"
+        )
+    # A small residual proves nothing where n and −n mix at no cost.
+    if n_error(solution, errors) > max(1e-3, np.sqrt(tol)) or abs(solution.mean_n @ n0) < 1e-6:
+        resonance = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
+        return (
+            f"On the spin-orbit resonance {resonance} ({abs(resonance.distance):.1e} away), where "
+            "n is not unique. Change the energy, the tunes or the actions a little."
+        )
+    return ""
+
+
+def _above(name: str, error: float, tol: float) -> str:
+    return f"The {name} is {error:.1e}, above tol = {tol:g}"
+
+
+def _nearest_resonances(solution: Solution, excited: np.ndarray) -> str:
+    spin = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
+    orbital = likeliest_orbital_resonance(solution.tunes, excited, 40)
+    return (
+        f"The nearest spin-orbit resonance is {spin}, {abs(spin.distance):.1e} away, and the "
+        f"nearest orbital one {orbital}, {abs(orbital.distance):.1e} away."
+    )
+
+
+def _remedy(options: Options) -> str:
+    if options.solver == "sodom1":
+        return "The first SODOM converges only for small opening angles: use solver='auto'."
+    if options.n_samples is not None:
+        return "Raise n_samples, or leave it out to let the grid grow."
+    return "Change the actions a little, or raise tol or max_memory."

@@ -1,0 +1,176 @@
+"""Tracking arrays of coordinates through one turn of a line."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+
+from .. import rotations
+from ..errors import ParticleLostError, SpinError
+from . import _xtrack
+from .names import element_index
+
+COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
+SPINS = ("spin_x", "spin_y", "spin_z")
+_REFERENCE = ("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_ratio", "pdg_id")
+_BATCH = 4096  # keeps the particles in the processor's cache, and the memory bounded
+# Monitors and exciters in the line are idle before turn zero.
+_IDLE_TURN = -10
+
+
+def require_trackable(line: xt.Line) -> None:
+    """Refuse a line whose motion has no invariant tori, or whose spins cannot be tracked."""
+    if not isinstance(line, xt.Line):
+        raise SpinError(f"Expected an xtrack Line, not {type(line).__name__}. Use xst.load(path).")
+    reference = _xtrack.reference_particle(line)
+    if reference is None:
+        raise SpinError(
+            "The line has no reference particle. Set line.particle_ref, or load the line with "
+            "xst.load(..., particle='proton', p0c=...)."
+        )
+    if reference.anomalous_magnetic_moment[0] == 0:
+        raise SpinError(
+            "The reference particle's anomalous magnetic moment is 0, which is xtrack's default. "
+            "Set line.particle_ref.anomalous_magnetic_moment (1.79284734 for protons, "
+            "0.00115965218 for electrons), or let xst.load fill it in."
+        )
+    if line.enable_time_dependent_vars:
+        raise SpinError(
+            "The line changes with time, so it has no invariant spin field. "
+            "Set line.enable_time_dependent_vars = False."
+        )
+    _xtrack.ensure_tracker(line)
+    if line.iscollective:
+        raise SpinError(
+            f"The line has collective elements ({', '.join(_xtrack.collective_names(line)[:3])}), "
+            "and the method is for single particles. Remove them, or freeze their fields."
+        )
+    if not isinstance(_xtrack.context_of(line), xo.ContextCpu):
+        raise SpinError("The line is on a GPU. Use line.copy(_context=xo.ContextCpu()).")
+    if _xtrack.radiation_is_on(line) or _xtrack.any_element_radiates(line):
+        raise SpinError(
+            "Radiation is switched on, and damped motion has no invariant tori. "
+            "Call line.configure_radiation(model=None)."
+        )
+
+
+def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
+    """Attributes of `particles` as the rows of a new array."""
+    return np.array([getattr(particles, name) for name in names])
+
+
+class Turn:
+    """One turn of `line`, from the entry of the element `at`. Coordinates have the shape (6, n)."""
+
+    def __init__(self, line: xt.Line, at: str | None = None, kill_rf: bool = False) -> None:
+        require_trackable(line)
+        self.line, self.kill_rf = line, kill_rf
+        self.start = 0 if at is None else element_index(line, at)
+        self.n_elements = len(line.element_names)
+        particle = _xtrack.reference_particle(line)
+        self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
+        # (ax, ay) as a linear function of (1, x, y). It is not zero inside a solenoid.
+        self.vector_potential = np.zeros((2, 3))
+
+    @contextmanager
+    def tracking(self) -> Iterator[None]:
+        with _xtrack.spin_tracking(self.line, kill_rf=self.kill_rf):
+            yield
+
+    def particles(self, coordinates: np.ndarray, spins: np.ndarray | None = None) -> xt.Particles:
+        values = dict(zip(COORDINATES, coordinates, strict=True))
+        if spins is not None:
+            values.update(zip(SPINS, spins, strict=True))
+        ax, ay = self.vector_potential[:, :1] + self.vector_potential[:, 1:] @ coordinates[[0, 2]]
+        return xt.Particles(
+            _context=_xtrack.context_of(self.line),
+            s=_xtrack.entry_position(self.line, self.start),
+            at_element=self.start,
+            ax=ax,
+            ay=ay,
+            **self.reference,
+            **values,
+        )
+
+    def probes(self, coordinates: np.ndarray, with_spins: bool = False) -> xt.Particles:
+        """Particles that no monitor records. With spins each comes twice, along x and along y."""
+        spins = None
+        if with_spins:
+            spins = np.repeat(np.eye(3)[:, :2], coordinates.shape[1], axis=1)
+            coordinates = np.tile(coordinates, 2)
+        particles = self.particles(coordinates, spins)
+        particles.at_turn = _IDLE_TURN
+        return particles
+
+    def advance(self, particles: xt.Particles, first: int = 0, count: int | None = None) -> None:
+        """Track `count` elements from the turn's `first`; by default the whole turn."""
+        self.line.track(
+            particles,
+            ele_start=(self.start + first) % self.n_elements,
+            num_elements=self.n_elements if count is None else count,
+        )
+        if (particles.state <= 0).any():
+            raise self._loss(particles)
+
+    def orbit(self, coordinates: np.ndarray) -> np.ndarray:
+        """The coordinates a turn later."""
+        return np.hstack([_end_point(batch) for batch in self._batches(coordinates, False)])
+
+    def orbit_and_spin(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates a turn later, and the spin rotations as quaternions of either sign."""
+        ends, maps = [], []
+        for batch in self._batches(coordinates, True):
+            ends.append(np.split(_end_point(batch), 2, axis=1)[0])
+            maps.append(_rotations(stacked(batch, SPINS)))
+        return np.hstack(ends), np.hstack(maps)
+
+    def history(self, coordinates: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates after the last stop, and the rotations (4, stops, n) up to each.
+
+        `stops` are rising counts of elements from the start of the turn.
+        """
+        particles = self.probes(coordinates, with_spins=True)
+        spins = np.empty((3, len(stops), 2 * coordinates.shape[1]))
+        with self.tracking():
+            for index, (first, stop) in enumerate(zip([0, *stops[:-1]], stops, strict=True)):
+                if stop > first:
+                    self.advance(particles, int(first), int(stop - first))
+                spins[:, index] = stacked(particles, SPINS)
+        return np.split(_end_point(particles), 2, axis=1)[0], _rotations(spins)
+
+    def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
+        for start in range(0, coordinates.shape[1], _BATCH):
+            particles = self.probes(coordinates[:, start : start + _BATCH], with_spins)
+            with self.tracking():
+                self.advance(particles)
+            yield particles
+
+    def _loss(self, particles: xt.Particles) -> ParticleLostError:
+        lost = np.flatnonzero(particles.state <= 0)[0]
+        name = _xtrack.unique_names(self.line)[particles.at_element[lost] % self.n_elements]
+        return ParticleLostError(
+            f"A particle was lost at the element {str(name)!r} (s = {particles.s[lost]:.6g} m, "
+            f"x = {particles.x[lost]:.3g} m, y = {particles.y[lost]:.3g} m, xtrack state "
+            f"{particles.state[lost]}). Lower the actions, or open the aperture there."
+        )
+
+
+def _end_point(particles: xt.Particles) -> np.ndarray:
+    coordinates = stacked(particles, COORDINATES)
+    if not np.isfinite(coordinates).all():
+        raise ParticleLostError(
+            "A particle was lost: its coordinates are not finite at the end of the turn. "
+            "Lower the actions, and check the elements' strengths."
+        )
+    return coordinates
+
+
+def _rotations(spins: np.ndarray) -> np.ndarray:
+    if not (np.abs(np.linalg.norm(spins, axis=0) - 1) < 1e-6).all():
+        raise SpinError(
+            "Tracked spins did not keep their length. Look for an element with a strength that "
+            "is not finite, or a SpinRotator whose axis is zero."
+        )
+    return rotations.from_images(*np.split(spins, 2, axis=-1))

@@ -1,0 +1,1 @@
+"""One-turn spin maps on a torus, tracked or fitted."""

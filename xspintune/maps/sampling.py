@@ -1,0 +1,87 @@
+"""Spin maps on a grid of angles, as SU(2) with a sign that is continuous over the torus."""
+
+from collections.abc import Callable
+from math import prod
+
+import numpy as np
+
+from .. import fourier
+from ..torus.torus import Torus
+
+SpinMap = Callable[[np.ndarray], np.ndarray]
+# Neighbours further apart than about 90° leave the sign in doubt.
+_CLOSE = 0.7
+_MOST_SAMPLES_A_MODE = 5000
+
+
+def with_continuous_sign(quaternions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The maps with matched signs, and for each mode whether the grid is too coarse to tell."""
+    result = quaternions.copy()
+    # First the edge of the grid, then its face, then all: each starts from a matched one.
+    for part, axis in ((result[:, :, :1, :1], 1), (result[:, :, :, :1], 2), (result, 3)):
+        along = np.moveaxis(part, axis, 1)
+        flips = np.where((along[:, 1:] * along[:, :-1]).sum(axis=0) < 0, -1, 1)
+        along[:, 1:] *= np.cumprod(flips, axis=0)
+    closeness = [(result * np.roll(result, 1, axis)).sum(axis=0).min() for axis in (1, 2, 3)]
+    return result, np.array(closeness) < _CLOSE
+
+
+def maps_on_grid(
+    spin_map: SpinMap, torus: Torus, shape: fourier.Shape, most_samples: int
+) -> np.ndarray:
+    """The maps (4, *shape) on this very grid. The signs come from a finer one where needed."""
+    strides = np.ones(3, dtype=int)
+    while True:
+        quaternions, in_doubt = _sampled(spin_map, torus, tuple(strides * shape))
+        finer = np.where(in_doubt, 3 * strides, strides)
+        if not in_doubt.any() or not _fits(tuple(finer * shape), most_samples):
+            return quaternions[:, :: strides[0], :: strides[1], :: strides[2]]
+        strides = finer
+
+
+def resolved_harmonics(
+    spin_map: SpinMap,
+    torus: Torus,
+    tol: float,
+    most_samples: int,
+    start: fourier.Shape | None = None,
+) -> np.ndarray:
+    """The harmonics of the maps, on a grid that leaves out less than `tol`."""
+    shape = start or _first_shape(spin_map, torus, tol)
+    while not _fits(shape, most_samples) and max(shape) > 3:
+        shape = tuple(n if n < max(shape) else n - 2 for n in shape)
+    previous = np.inf
+    while True:
+        quaternions, in_doubt = _sampled(spin_map, torus, shape)
+        harmonics = fourier.analyze(quaternions)
+        tails = np.where(in_doubt, 1, fourier.truncation_errors(harmonics))
+        at_rounding = previous / 2 < tails.max() < 1e-9
+        previous, shape = tails.max(), fourier.grown(shape, tails > tol, 1.4)
+        if tails.max() <= tol or at_rounding or not _fits(shape, most_samples):
+            return harmonics
+
+
+def _first_shape(spin_map: SpinMap, torus: Torus, tol: float) -> fourier.Shape:
+    """Size each mode on one cut through the torus, so that the whole grid is sampled once."""
+    if np.count_nonzero(torus.excited) < 2:
+        return tuple(15 if excited else 1 for excited in torus.excited)
+    shape = [1, 1, 1]
+    elsewhere = fourier.phase_factors(torus.harmonics.shape[1:], fourier.off_grid_angles(1)[:, 0])
+    moved = Torus(torus.actions, torus.tunes, torus.harmonics * elsewhere)
+    for mode in np.flatnonzero(torus.excited):
+        cut = tuple(15 if other == mode else 1 for other in range(3))
+        harmonics = resolved_harmonics(spin_map, moved, tol, _MOST_SAMPLES_A_MODE, cut)
+        needed = np.linalg.norm(harmonics, axis=0) > tol / 3
+        highest = np.abs(fourier.harmonic_numbers(needed.shape)[mode])[needed].max()
+        shape[mode] = fourier.next_size(max(2 * highest + 3, 5))
+    return tuple(shape)
+
+
+def _sampled(
+    spin_map: SpinMap, torus: Torus, shape: fourier.Shape
+) -> tuple[np.ndarray, np.ndarray]:
+    return with_continuous_sign(spin_map(torus.on_grid(shape).reshape(3, -1)).reshape(4, *shape))
+
+
+def _fits(shape: fourier.Shape, most_samples: int) -> bool:
+    return prod(shape) <= most_samples and max(shape) <= _MOST_SAMPLES_A_MODE

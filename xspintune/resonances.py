@@ -1,0 +1,70 @@
+"""Finding and naming resonances."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .fourier import MODES
+
+
+class Resonance(NamedTuple):
+    """ν = k + m·Q, or m·Q = k for the orbit alone. `distance` is the left side minus the right."""
+
+    m: tuple[int, ...]
+    k: int
+    distance: float
+    orbital: bool = False
+
+    @property
+    def order(self) -> int:
+        return sum(map(abs, self.m))
+
+    def __str__(self) -> str:
+        terms = "".join(
+            f" {'+' if m > 0 else '-'} {f'{abs(m)}*' if abs(m) > 1 else ''}Q{mode}"
+            for m, mode in zip(self.m, MODES, strict=True)
+            if m
+        )
+        if self.orbital:
+            return f"{terms.removeprefix(' + ').strip()} = {self.k}"
+        return f"nu = {self.k}{terms}"
+
+
+def harmonics_up_to(max_order: int, excited: Iterable[bool]) -> np.ndarray:
+    """All m, as rows, with Σ|m| ≤ `max_order` in the excited modes; lowest order first."""
+    ranges = [np.arange(-max_order, max_order + 1) if on else np.zeros(1, int) for on in excited]
+    numbers = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, 3)
+    orders = np.abs(numbers).sum(axis=1)
+    return numbers[np.argsort(orders, kind="stable")][: np.count_nonzero(orders <= max_order)]
+
+
+def spin_resonance(spin_tune: float, tunes: np.ndarray, m: Iterable[int]) -> Resonance:
+    """The resonance with this m that is nearest to `spin_tune`."""
+    numbers = tuple(int(number) for number in m)
+    excess = float(spin_tune - tunes @ numbers)
+    return Resonance(numbers, round(excess), excess - round(excess))
+
+
+def likeliest_spin_resonance(
+    spin_tune: float, tunes: np.ndarray, excited: np.ndarray, max_order: int = 20
+) -> Resonance:
+    numbers = harmonics_up_to(max_order, excited)
+    return spin_resonance(spin_tune, tunes, _likeliest(numbers, spin_tune - numbers @ tunes))
+
+
+def likeliest_orbital_resonance(
+    tunes: np.ndarray, excited: np.ndarray, max_order: int = 20
+) -> Resonance:
+    numbers = harmonics_up_to(max_order, excited)[1:]
+    m = _likeliest(numbers, numbers @ tunes)
+    m = m * np.sign(m[np.flatnonzero(m)[0]])
+    total = float(m @ tunes)
+    return Resonance(tuple(m.tolist()), round(total), total - round(total), orbital=True)
+
+
+def _likeliest(numbers: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    # Some high order always lies close by chance, so it has to be much closer to count.
+    n_modes = np.count_nonzero(numbers.any(axis=0))
+    handicap = (1.0 + np.abs(numbers).sum(axis=1)) ** (n_modes + 1)
+    return numbers[np.argmin((np.abs(sums - np.round(sums)) + 1e-12) * handicap)]

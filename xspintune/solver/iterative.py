@@ -1,0 +1,177 @@
+"""Yokoya's solution without the matrix, in O(N log N) a step.
+
+All solutions stand for the same n or for −n. So Newton's method may find any of them: moving its
+largest harmonic to m = 0 then gives the one that Yokoya chooses.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import fourier, rotations
+from .problem import Problem, Solution
+
+_ROUNDING = 2e-14
+_FILTER_TURNS = (48, 384, 3072)
+
+
+class _Iterate(NamedTuple):
+    residual: float
+    spinor: np.ndarray
+    eigenvalue: complex
+
+
+def solve_iteratively(
+    problem: Problem, guess: np.ndarray | None = None, *, exact: bool = False
+) -> Solution:
+    """The solution with the largest zero harmonic. `guess` holds harmonics, on any grid.
+
+    The spinor has unit length at each sample, which a grid that is too coarse does not allow
+    exactly. With `exact`, it is then refined into the eigenvector of the dense matrix.
+    """
+    best = None
+    for start, is_filtered in _starts(problem, guess):
+        found = _centred(problem, _newton(problem, start))
+        if best is None or found.residual < best.residual:
+            best = found
+        # Stop when the grid, and not the start, is what limits the residual.
+        limit = fourier.truncation_errors(fourier.analyze(best.spinor)).max()
+        trusted = is_filtered or best.residual < 1e-3
+        if best.residual < 1e-11 or (trusted and best.residual < 10 * limit):
+            break
+    if best is None or not np.isfinite(best.residual):
+        return problem.solution(problem.constant_spinor(), 1)
+    if exact and best.residual > 1e-9:
+        best = _davidson(problem, best)
+    return problem.solution(best.spinor, best.eigenvalue)
+
+
+def _starts(problem: Problem, guess: np.ndarray | None) -> Iterator[tuple[np.ndarray, bool]]:
+    if guess is not None:
+        yield fourier.synthesize(fourier.resized(guess, problem.shape)), False
+    yield problem.constant_spinor(), False
+    for n_turns in _FILTER_TURNS:
+        if n_turns == _FILTER_TURNS[0] or n_turns * problem.step_back.size < 2e7:
+            yield _filtered(problem, n_turns), n_turns > _FILTER_TURNS[0] or _is_large(problem)
+
+
+def _is_large(problem: Problem) -> bool:
+    return problem.step_back.size * _FILTER_TURNS[1] >= 2e7
+
+
+def _filtered(problem: Problem, n_turns: int) -> np.ndarray:
+    """The strongest line in the spectrum of a constant spinor that is turned again and again."""
+
+    def history() -> Iterator[np.ndarray]:
+        spinor = problem.constant_spinor()
+        for _ in range(n_turns):
+            yield spinor
+            spinor = problem.turn(spinor)
+
+    window = np.hanning(n_turns + 2)[1:-1]
+    zero_harmonics = np.array([spinor.mean(axis=fourier.GRID_AXES) for spinor in history()])
+    spectrum = np.fft.fft(window[:, None] * zero_harmonics, 16 * n_turns, axis=0)
+    frequency = np.argmax(np.linalg.norm(spectrum, axis=1)) / len(spectrum)
+    weights = window * np.exp(-2j * np.pi * frequency * np.arange(n_turns))
+    total = np.zeros((2, *problem.shape), dtype=complex)
+    for weight, spinor in zip(weights, history(), strict=True):
+        total += weight * spinor
+    return total
+
+
+def _assessed(spinor: np.ndarray, turned: np.ndarray) -> _Iterate:
+    eigenvalue = np.exp(1j * np.angle(np.vdot(spinor, turned)))
+    residual = np.linalg.norm(turned - eigenvalue * spinor) / np.linalg.norm(spinor)
+    return _Iterate(float(residual), spinor, eigenvalue)
+
+
+def rephased(problem: Problem, spinor: np.ndarray, turned: np.ndarray) -> np.ndarray:
+    """Ψ·exp(iu), with u(φ) such that the phase advance of a turn is the same at all angles."""
+    advance = np.angle(rotations.overlap(spinor, turned))
+    for axis in fourier.GRID_AXES:
+        advance = np.unwrap(advance, axis=axis) if problem.shape[axis] > 1 else advance
+    harmonics = fourier.analyze(advance) * fourier.safe_inverse(1 - problem.step_back)
+    return spinor * np.exp(1j * fourier.synthesize(harmonics).real)
+
+
+def _tilted(problem: Problem, spinor: np.ndarray, turned: np.ndarray) -> np.ndarray:
+    """Ψ + βΨ̂, with β(φ) such that a turn no longer tilts the spinor."""
+    eigenvalue = np.exp(1j * np.angle(np.vdot(spinor, turned)))
+    opposite = rotations.partner(spinor)
+    gaps = eigenvalue - eigenvalue.conjugate() * problem.step_back
+    tilt = fourier.analyze(rotations.overlap(opposite, turned)) * fourier.safe_inverse(gaps)
+    # Exact for one resonance alone, so the step stays finite right on top of it.
+    tilt *= 2 / (1 + np.sqrt(1 + 4 * np.abs(tilt) ** 2))
+    return rotations.normalized(spinor + fourier.synthesize(tilt) * opposite)
+
+
+def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
+    spinor = rotations.normalized(start)
+    turned = problem.turn(spinor)
+    best, idle_steps = _assessed(spinor, turned), 0
+    for _ in range(40):
+        if best.residual < _ROUNDING or idle_steps >= (1 if best.residual < 1e-11 else 3):
+            break
+        spinor = rephased(problem, spinor, turned)
+        spinor = _tilted(problem, spinor, problem.turn(spinor))
+        turned = problem.turn(spinor)
+        current = _assessed(spinor, turned)
+        idle_steps = 0 if current.residual < 0.7 * best.residual else idle_steps + 1
+        if current.residual < best.residual:
+            best = current
+    return best
+
+
+def _centred(problem: Problem, found: _Iterate) -> _Iterate:
+    """The equivalent solution whose largest harmonic is at m = 0."""
+    harmonics = fourier.analyze(found.spinor)
+    peak = np.unravel_index(np.argmax((np.abs(harmonics) ** 2).sum(axis=0)), problem.shape)
+    if not any(peak):
+        return found
+    moved = np.roll(harmonics, [-index for index in peak], axis=fourier.GRID_AXES)
+    return _newton(problem, fourier.synthesize(moved))
+
+
+def _correction(problem: Problem, current: _Iterate, turned: np.ndarray) -> np.ndarray:
+    """Newton's step for the linear eigenproblem, in the frame (Ψ, Ψ̂)."""
+    _, spinor, eigenvalue = current
+    unit = rotations.normalized(spinor)
+    frame = np.array([unit, rotations.partner(unit)])
+    defect = turned - eigenvalue * spinor
+    parts = fourier.analyze(np.array([rotations.overlap(vector, defect) for vector in frame]))
+    gaps = eigenvalue - np.multiply.outer([eigenvalue, np.conj(eigenvalue)], problem.step_back)
+    along, across = fourier.synthesize(parts * fourier.safe_inverse(gaps, current.residual))
+    return along * frame[0] + across * frame[1]
+
+
+def _davidson(problem: Problem, start: _Iterate) -> _Iterate:
+    """Minimize the residual over the span of the Newton steps, which cannot diverge."""
+    size = start.spinor.size
+    width = int(np.clip(400_000 // size, 6, 120))
+    basis, images = np.empty((2, width, size), dtype=complex)
+    projected = np.empty((width, width), dtype=complex)
+    current, addition, count = start, start.spinor.ravel(), 0
+    for _ in range(3 * width):
+        for _ in range(2):
+            addition = addition - (basis[:count] @ addition.conj()).conj() @ basis[:count]
+        if count == size or not (length := np.linalg.norm(addition)):
+            break
+        basis[count] = addition / length
+        images[count] = problem.turn(basis[count].reshape(start.spinor.shape)).ravel()
+        projected[: count + 1, count] = (basis[: count + 1] @ images[count].conj()).conj()
+        projected[count, :count] = images[:count] @ basis[count].conj()
+        count += 1
+        # The operator is unitary, so the least residual is the largest real part.
+        rotated = np.conj(current.eigenvalue) * projected[:count, :count]
+        weights = np.linalg.eigh(rotated + rotated.conj().T)[1][:, -1]
+        spinor, turned = (
+            (weights @ v[:count]).reshape(start.spinor.shape) for v in (basis, images)
+        )
+        current = _assessed(spinor, turned)
+        if current.residual < 3e-8:  # the eigenvalue's error is about the square of this
+            break
+        addition = _correction(problem, current, turned).ravel()
+        if count == width:
+            addition, count = spinor.ravel(), 0
+    return current

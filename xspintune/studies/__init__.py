@@ -1,0 +1,1 @@
+"""What is built on spin fields: scans, beams, resonances and cross-checks."""

@@ -1,0 +1,1 @@
+"""Orbit motion: the linear normal form, and invariant tori in its coordinates."""

@@ -1,0 +1,129 @@
+"""Finding the invariant torus with given actions: grid growth, and continuation in amplitude."""
+
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from .. import fourier
+from ..errors import ParticleLostError, TorusError
+from ..resonances import likeliest_orbital_resonance
+from .chord import OrbitMap, refined, with_chromatic_phases
+from .torus import Torus, error_scales
+
+# A torus with a larger error is no torus. Between tol and this, it is one that has not converged.
+_USABLE = 1e-6
+_STEPPING_STONE = 1e-4
+_MOST_SAMPLES = 120_000
+_MOST_SAMPLES_A_MODE = 1500
+_MOST_STAGES = 10
+
+
+@dataclass(frozen=True)
+class TorusFinder:
+    """Finds the tori of `orbit_map`, which has the linear `tunes` and the rounding `noise`."""
+
+    orbit_map: OrbitMap
+    tunes: np.ndarray
+    noise: np.ndarray
+    tol: float
+
+    def find(self, actions: np.ndarray, near: Torus | None = None) -> Torus:
+        """The torus with these true actions. `near` is a neighbour to start from."""
+        if not actions.any():
+            return Torus.linear(actions, self.tunes)
+        usable = max(self.tol, _USABLE)
+        if near is not None and (near.excited == (actions > 0)).all():
+            torus, _ = self._attempt(actions, near, self.tol)
+            if torus.error < self.tol:
+                return torus
+
+        # The steps are fractions of the amplitude. After each success, go for the whole again.
+        inner, reached, goal, first_loss = None, 0.0, 1.0, ""
+        for _ in range(_MOST_STAGES):
+            is_last = goal == 1
+            tol = self.tol if is_last else _STEPPING_STONE
+            torus, loss = self._attempt(actions * goal**2, inner, tol)
+            first_loss = first_loss or loss
+            if is_last and torus.error < usable:
+                return torus
+            if not is_last and torus.error < 10 * tol:
+                inner, reached, goal = torus, goal, 1.0
+            else:
+                goal = (reached + goal) / 2
+                # With a start this good, the grid or a resonance is at fault.
+                if goal - reached < 0.02 or (is_last and torus.error < _STEPPING_STONE):
+                    break
+        last_known = torus if torus.error < 1e-2 else inner
+        raise self._no_torus(actions, last_known, reached, first_loss)
+
+    def rough(self, actions: np.ndarray) -> Torus:
+        """A cheap estimate, good enough to tell where in phase space the torus lies."""
+        count = (1, 9, 5, 3)[np.count_nonzero(actions)]
+        start = self._linear_start(actions, count)
+        torus = refined(start, self.orbit_map, error_scales(actions, self.noise), 1e-4)
+        return torus if torus.error < 1 else start
+
+    def _linear_start(self, actions: np.ndarray, count: int) -> Torus:
+        linear = Torus.linear(actions, self.tunes)
+        shape = tuple(np.where(actions > 0, count, 1))
+        return replace(linear, harmonics=fourier.resized(linear.harmonics, shape))
+
+    def _attempt(self, actions: np.ndarray, near: Torus | None, tol: float) -> tuple[Torus, str]:
+        """The best torus from one start, and the message of a loss if there was one."""
+        if near is None:
+            start = self._linear_start(actions, 7 if actions.all() else 9)
+        else:
+            start = _rescaled(near, actions, self.tunes)
+        try:
+            return self._grow(with_chromatic_phases(start, self.orbit_map), tol), ""
+        except ParticleLostError as error:
+            return replace(start, error=np.inf), str(error)
+
+    def _grow(self, torus: Torus, tol: float) -> Torus:
+        scales = error_scales(torus.actions, self.noise)
+        best, idle_growths = replace(torus, error=np.inf), 0
+        while True:
+            # The tunes' errors add up turn after turn, so aim well below the tolerance.
+            torus = refined(torus, self.orbit_map, scales, tol / 30)
+            tails = fourier.truncation_errors(torus.harmonics / scales[:, None, None, None])
+            stalled = torus.error > 30 * tails.max()
+            torus = replace(torus, error=max(torus.error, 2 * tails.max()))
+            idle_growths = 0 if torus.error < 0.5 * best.error else idle_growths + 1
+            if torus.error < best.error:
+                best = torus
+            coarse = torus.excited & (tails >= tails.max() / 10)
+            shape = fourier.grown(torus.harmonics.shape[1:], coarse, 1.4)
+            too_large = prod(shape) > _MOST_SAMPLES or max(shape) > _MOST_SAMPLES_A_MODE
+            hopeless = stalled or too_large or idle_growths > 2 or not torus.error < 0.3
+            if torus.error < tol / 3 or hopeless:
+                return best
+            torus = replace(torus, harmonics=fourier.resized(torus.harmonics, shape))
+
+    def _no_torus(
+        self, actions: np.ndarray, last_known: Torus | None, reached: float, loss: str
+    ) -> TorusError:
+        tunes = self.tunes if last_known is None else last_known.tunes
+        resonance = likeliest_orbital_resonance(tunes, (actions > 0) | [True, True, False], 12)
+        inside = f" One was found at {reached**2:.0%} of these actions." if reached else ""
+        return TorusError(
+            f"No invariant torus was found at (jx, jy, jzeta) = "
+            f"({', '.join(f'{action:.4g}' for action in actions)}) m: the motion is in a "
+            f"resonance island, chaotic, or past the dynamic aperture.{inside} The nearest "
+            f"orbital resonance is {resonance}, {abs(resonance.distance):.1e} away. "
+            f"{loss or 'Lower the actions, or move the tunes.'}"
+        )
+
+
+def _rescaled(near: Torus, actions: np.ndarray, linear_tunes: np.ndarray) -> Torus:
+    """A guess from a neighbour: harmonic m goes as amplitude^|m|, the tune shift as the action."""
+    ratios = np.sqrt(np.divide(actions, near.actions, out=np.ones(3), where=near.excited))
+    numbers = fourier.harmonic_numbers(near.harmonics.shape[1:])
+    x, y, zeta = (r ** np.minimum(np.abs(m), 3) for r, m in zip(ratios, numbers, strict=True))
+    harmonics = near.harmonics * (x * y * zeta)
+    if near.excited[2]:  # the chromatic sidebands are not small, and follow no such law
+        harmonics[:2] = near.harmonics[:2] * (x * y)
+    growth = np.mean(ratios[near.excited] ** 2)
+    harmonics[:, 0, 0, 0] *= growth
+    tunes = linear_tunes + (near.tunes - linear_tunes) * growth * near.excited
+    return Torus(actions, tunes, harmonics)

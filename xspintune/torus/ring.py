@@ -1,0 +1,180 @@
+"""A line's closed orbit and linear normal form, and its one-turn map in normal coordinates.
+
+The three modes are complex numbers a = √(2J)·exp(iφ), made from the normalized pairs (X, P) of
+twiss's ``W_matrix`` as X − iP. Linear motion multiplies each by exp(2πi·tune).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xtrack as xt
+from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
+
+from ..errors import ParticleLostError, SpinError
+from ..lattice.tracking import Turn, stacked
+
+_STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    """The closed orbit (x, px, y, py, zeta, pzeta) and W at one place."""
+
+    closed_orbit: np.ndarray
+    w_matrix: np.ndarray
+    method: str
+
+    @property
+    def n_modes(self) -> int:
+        return 3 if self.method == "6d" else 2
+
+    def coordinates(self, modes: np.ndarray) -> np.ndarray:
+        """(3, n) complex modes to (6, n) coordinates."""
+        size = 2 * self.n_modes
+        pairs = np.stack([modes.real, -modes.imag], axis=1).reshape(6, -1)
+        coordinates = np.repeat(self.closed_orbit[:, None], pairs.shape[1], axis=1)
+        coordinates[:size] += self.w_matrix[:size, :size] @ pairs[:size]
+        return coordinates
+
+    def modes(self, coordinates: np.ndarray) -> np.ndarray:
+        size = 2 * self.n_modes
+        offsets = coordinates - self.closed_orbit[:, None]
+        pairs = np.zeros_like(offsets)
+        pairs[:size] = np.linalg.inv(self.w_matrix[:size, :size]) @ offsets[:size]
+        return pairs[0::2] - 1j * pairs[1::2]
+
+
+class Ring:
+    """The line seen from the element `at`. It holds until the line is changed.
+
+    `like` is the same ring before a change. Its optics serve again if they still hold.
+
+    Attributes
+    ----------
+    tunes : the linear tunes; x and y in [0, 1), zeta in (-1/2, 1/2] and zero in 4D.
+    noise : the rounding error of one tracked turn in each mode, in √m.
+    """
+
+    def __init__(
+        self,
+        line: xt.Line,
+        at: str | None = None,
+        method: str | None = None,
+        delta0: float | None = None,
+        like: "Ring | None" = None,
+    ) -> None:
+        self.turn = Turn(line, at)
+        self.line, self.at, self.delta0 = line, at, delta0
+        self.method = _chosen_method(self.turn, method, delta0)
+        self.turn.kill_rf = self.method == "4d"
+        if like is not None and (like.method, like.delta0) == (self.method, delta0):
+            self.twiss, self.optics = like.twiss, like.optics
+            if self._still_holds():
+                return
+        self.twiss: xt.TwissTable = _twiss(self.turn, self.method, delta0)
+        self.optics: Optics = optics_at(self.twiss, self.turn.start, self.method)
+        offset, mixing = self._probe()
+        if offset > 1e-7 or mixing > 1e-2:
+            raise SpinError(
+                "The optics are unstable or on a linear resonance: one turn is not a rotation "
+                "about twiss's closed orbit. Move the tunes away from integers, half-integers "
+                "and Qx + Qy = integer, and remove elements that damp or accelerate."
+            )
+
+    def orbit_map(self, modes: np.ndarray) -> np.ndarray:
+        return self.optics.modes(self.turn.orbit(self.optics.coordinates(modes)))
+
+    def spin_map(self, modes: np.ndarray) -> np.ndarray:
+        return self.turn.orbit_and_spin(self.optics.coordinates(modes))[1]
+
+    def _still_holds(self) -> bool:
+        try:
+            offset, mixing = self._probe()
+        except ParticleLostError:
+            return False
+        return offset < 1e-11 and mixing < 1e-7
+
+    def _probe(self) -> tuple[float, float]:
+        """Measure tunes and noise. Returns how far the orbit is from closed, and W from normal."""
+        n_modes = self.optics.n_modes
+        directions = np.hstack([np.eye(3)[:, :n_modes], 1j * np.eye(3)[:, :n_modes]])
+        steps = _STEP * np.array([1, -1, 2, -2])
+        starts = np.hstack([*(step * directions for step in steps), 1e-11 * directions])
+        particles = self.turn.probes(self.optics.coordinates(starts))
+        with self.turn.tracking():
+            self.turn.advance(particles)
+        ends = self.optics.modes(stacked(particles, ("x", "px", "y", "py", "zeta", "pzeta")))
+        plus, minus, far_plus, far_minus, near = np.split(ends, 5, axis=1)
+
+        # The phases come from W⁻¹RW and not from twiss, whose labels can swap under coupling.
+        slopes = (8 * (plus - minus) - (far_plus - far_minus)) / (12 * _STEP)
+        factors = (slopes * directions.conj()).sum(axis=1) / 2
+        self.tunes = np.angle(factors) / (2 * np.pi)
+        self.tunes[:2] %= 1
+        mixing = np.abs(slopes - np.exp(2j * np.pi * self.tunes)[:, None] * directions).max()
+
+        near = near - 1e-11 * slopes
+        self.noise = np.abs(near - near.mean(axis=1, keepdims=True)).max(axis=1)
+        potential = stacked(particles, ("ax", "ay"))
+        if potential.any():
+            places = np.array([np.ones(len(particles.x)), particles.x, particles.y])
+            self.turn.vector_potential = np.linalg.lstsq(places.T, potential.T)[0].T
+        return float(np.abs(near).max()), float(mixing)
+
+
+def optics_at(twiss: xt.TwissTable, index: int, method: str) -> Optics:
+    orbit = np.array([twiss[name][index] for name in ("x", "px", "y", "py", "zeta", "ptau")])
+    orbit[5] /= twiss.particle_on_co.beta0[0]
+    return Optics(orbit, np.array(twiss.W_matrix[index]), method)
+
+
+def _chosen_method(turn: Turn, method: str | None, delta0: float | None) -> str:
+    if method == "6d" and delta0 is not None:
+        raise SpinError("In 6D the RF sets the momentum. Use method='4d' together with delta0.")
+    if method is None and (delta0 is not None or turn.line.twiss_default.get("method") == "4d"):
+        method = "4d"
+    if method == "4d":
+        return method
+    has_rf = _rf_is_on(turn)
+    if method == "6d" and not has_rf:
+        raise SpinError(
+            "The line has no RF that focuses, so there is no synchrotron motion for method='6d' "
+            "or jzeta. Give a cavity a voltage and a frequency, or use method='4d' with jzeta=0."
+        )
+    return "6d" if has_rf else "4d"
+
+
+def _rf_is_on(turn: Turn) -> bool:
+    """Whether the energy after a turn depends on the time of arrival."""
+    coordinates = np.zeros((6, 2))
+    coordinates[4] = -1e-3, 1e-3
+    try:
+        energies = turn.orbit(coordinates)[5]
+    except ParticleLostError as error:
+        raise _no_closed_orbit(str(error)) from error
+    return bool(abs(energies[1] - energies[0]) > 1e-15)
+
+
+def _no_closed_orbit(detail: str) -> SpinError:
+    return SpinError(
+        "No closed orbit was found. Check the correctors, the misalignments, the apertures and "
+        f"the RF phase, and that no tune is an integer: line.twiss() must work. {detail}".strip()
+    )
+
+
+def _twiss(turn: Turn, method: str, delta0: float | None) -> xt.TwissTable:
+    # Spelled out, so that the line's twiss_default cannot change what the table means.
+    plain = dict.fromkeys(
+        ("chrom", "spin", "reverse", "values_at_element_exit", "hide_thin_groups"), False
+    )
+    try:
+        with turn.tracking(), np.errstate(all="ignore"):
+            return turn.line.twiss(method=method, delta0=delta0, **plain)
+    except ClosedOrbitSearchError as error:
+        raise _no_closed_orbit(str(error)) from error
+    except (ValueError, AssertionError) as error:
+        remedy = " If only the RF phase is wrong, use method='4d'." if method == "6d" else ""
+        raise SpinError(
+            f"The optics are unstable (twiss says: {' '.join(str(error).split())}). "
+            f"Check the quadrupoles' strengths: line.twiss() must work.{remedy}"
+        ) from error
