@@ -17,3 +17,5 @@ from .field.model import single_resonance_model
 from .lattice.loading import load
 from .lattice.rings import hera_like_ring, yokoya_ring
 from .lattice.snakes import insert_snake
+from .field.locate import locate_particles
+from .studies.scan import scan

@@ -46,6 +46,12 @@ def spin_resonance(spin_tune: float, tunes: np.ndarray, m: Iterable[int]) -> Res
     return Resonance(numbers, round(excess), excess - round(excess))
 
 
+def orbital_resonance(tunes: np.ndarray, m: np.ndarray) -> Resonance:
+    m = m * np.sign(m[np.flatnonzero(m)[0]])
+    total = float(m @ tunes)
+    return Resonance(tuple(m.tolist()), round(total), total - round(total), orbital=True)
+
+
 def likeliest_spin_resonance(
     spin_tune: float, tunes: np.ndarray, excited: np.ndarray, max_order: int = 20
 ) -> Resonance:
@@ -57,10 +63,7 @@ def likeliest_orbital_resonance(
     tunes: np.ndarray, excited: np.ndarray, max_order: int = 20
 ) -> Resonance:
     numbers = harmonics_up_to(max_order, excited)[1:]
-    m = _likeliest(numbers, numbers @ tunes)
-    m = m * np.sign(m[np.flatnonzero(m)[0]])
-    total = float(m @ tunes)
-    return Resonance(tuple(m.tolist()), round(total), total - round(total), orbital=True)
+    return orbital_resonance(tunes, _likeliest(numbers, numbers @ tunes))
 
 
 def _likeliest(numbers: np.ndarray, sums: np.ndarray) -> np.ndarray:

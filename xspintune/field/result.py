@@ -13,6 +13,7 @@ from ..lattice import _xtrack
 from ..lattice.tracking import Turn
 from ..resonances import harmonics_up_to
 from ..solver.dense import Spectrum
+from ..tables import Table
 from . import storage, verdict
 from .options import broadcast, real_array
 from .parts import Parts
@@ -89,7 +90,7 @@ class SpinField:
         order = np.argsort(-weight.ravel(), kind="stable")
         names = ("mx", "my", "mzeta", "weight", "psi_1", "psi_2", "n_x", "n_y", "n_s")
         columns = (column.ravel()[order] for column in (*numbers, weight, *spinor, *n))
-        return xt.Table(dict(zip(names, columns, strict=True)), index="mx")
+        return Table(dict(zip(names, columns, strict=True)), index="mx")
 
     def equivalent_tunes(self, max_order: int = 2) -> xt.Table:
         """The tunes sign·ν + m·Q (mod 1) that stand for the same motion, for Σ|m| ≤ `max_order`.
@@ -102,7 +103,7 @@ class SpinField:
         signs = np.resize([1, -1], len(numbers))
         tunes = (signs * self.spin_tune + numbers @ self.orbit_tunes) % 1
         columns = dict(zip(("mx", "my", "mzeta"), numbers.T, strict=True))
-        return xt.Table({**columns, "sign": signs, "spin_tune": tunes}, index="mx")
+        return Table({**columns, "sign": signs, "spin_tune": tunes}, index="mx")
 
     def build_particles(
         self, phi_x: ArrayLike = 0, phi_y: ArrayLike = 0, phi_zeta: ArrayLike = 0

@@ -4,6 +4,7 @@ import numpy as np
 import xtrack as xt
 
 from .. import fourier, rotations
+from .._threads import single_threaded_blas
 from ..errors import ParticleLostError, SpinError, TorusError
 from ..maps import choice, sampling
 from ..maps.fitted import FittedMaps
@@ -35,6 +36,7 @@ class Workbench:
         self.closed_orbit = spin_on_closed_orbit(self.ring, options.orientation)
         self.fitted: FittedMaps | None = None
 
+    @single_threaded_blas()
     def prepare(self, actions: np.ndarray) -> None:
         """Check the tori `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
         options, nonlinear = self.options, self.options.torus == "nonlinear"
@@ -67,7 +69,7 @@ class Workbench:
                 try:
                     field = self._solve_with(fitted, actions, near)
                 except (TorusError, ParticleLostError):
-                    if forced or max(fitted.spin_error, fitted.orbit_error) < self.options.tol:
+                    if forced:  # otherwise tracking decides: the torus may only leave the fit
                         raise
                 else:
                     if forced or max(field.map_error, field.torus_error) <= self.options.tol:
@@ -75,8 +77,10 @@ class Workbench:
         return self._solve_with(self.ring, actions, near)
 
     def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
-        orbit_map = (maps or self.ring).orbit_map
-        return TorusFinder(orbit_map, self.ring.tunes, self.ring.noise, self.options.tol)
+        ring, tol = self.ring, self.options.tol
+        if isinstance(maps, FittedMaps):
+            return TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, maps.region.drift)
+        return TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol)
 
     def _solve_with(
         self, maps: Ring | FittedMaps, actions: np.ndarray, near: SpinField | None
@@ -85,7 +89,8 @@ class Workbench:
             near = None
         torus = Torus.linear(actions, self.ring.tunes)
         if self.options.torus == "nonlinear":
-            torus = self.torus_finder(maps).find(actions, near and parts_of(near).torus)
+            with single_threaded_blas():
+                torus = self.torus_finder(maps).find(actions, near and parts_of(near).torus)
         guess = parts_of(near).solution if near and near.converged else None
         return self.solve_on(torus, maps, guess)
 
@@ -106,7 +111,7 @@ class Workbench:
             torus_error = max(torus.error, (misses / error_scales(torus.actions, ring.noise)).max())
         if isinstance(maps, FittedMaps):
             misfit = rotations.distance(maps.spin_map(starts), witness.quaternions).max()
-            map_error = max(maps.spin_error, misfit)
+            map_error = max(maps.spin_map.error, misfit)
         residual = max(outcome.residual, outcome.solution.residual_at(angles, witness.quaternions))
 
         errors = verdict.Errors(float(residual), float(torus_error), float(map_error))

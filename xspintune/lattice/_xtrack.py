@@ -1,6 +1,7 @@
 """Every use of xtrack's and xobjects' private attributes. Look here first after an upgrade."""
 
 import hashlib
+import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -125,3 +126,27 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.data.update(config)
         tracker.track_flags.flags.update(flags)
         vars(tracker).update(records)
+
+
+@contextmanager
+def reference_replaced(line: xt.Line, particle: xt.Particles) -> Iterator[None]:
+    """Afterwards the line has its own reference again, be that a particle or the name of one."""
+    own = line._particle_ref
+    try:
+        line.particle_ref = particle
+        yield
+    finally:
+        line._particle_ref = own
+
+
+def pickled(line: xt.Line) -> bytes:
+    """The line without its tracker, which xtrack would strip of its kernels in pickling it."""
+    lines = {id(other): other for other in (line, *line.env._lines_weakrefs)}.values()
+    trackers = [other.tracker for other in lines]
+    try:
+        for other in lines:
+            other.tracker = None
+        return pickle.dumps(line)
+    finally:
+        for other, tracker in zip(lines, trackers, strict=True):
+            other.tracker = tracker

@@ -1,6 +1,5 @@
 """The polynomials that maps are fitted with, and the region of phase space where they hold."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,25 +7,38 @@ import scipy.linalg
 
 from ..torus.torus import Torus
 
+_EXPECTED_DECAY = 0.15  # of the coefficients, from one order to the next; on the safe side
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """All points whose modes have inner ≤ |a| ≤ outer."""
+    """All points whose centred modes have inner ≤ |u| ≤ outer.
+
+    A torus moves off the closed orbit as it grows, mostly in energy, by `drift` @ |a|². Measuring
+    from there keeps the modes that are only driven very small, so that they need few terms.
+    """
 
     inner: np.ndarray
     outer: np.ndarray
+    drift: np.ndarray
 
     @classmethod
-    def around(cls, tori: Iterable[Torus], margin: float) -> "Region":
-        """Holds the tori, and `margin` times how far they are from being linear."""
-        inner, outer = np.full(3, np.inf), np.zeros(3)
-        for torus in tori:
-            shape = tuple(np.where(torus.excited, 7, 1))
-            radii = np.abs(torus.on_grid(shape)).reshape(3, -1)
-            spare = margin * np.abs(radii - np.sqrt(2 * torus.actions)[:, None]).max(axis=1)
-            inner = np.minimum(inner, radii.min(axis=1) - spare)
-            outer = np.maximum(outer, radii.max(axis=1) + spare)
-        return cls(np.maximum(inner, 0), outer)
+    def around(cls, torus: Torus, drift: np.ndarray, margin: float) -> "Region":
+        """Holds the torus, and `margin` times how far it is from being linear."""
+        modes = torus.on_grid(tuple(np.where(torus.excited, 7, 1))).reshape(3, -1)
+        amplitudes = np.sqrt(2 * torus.actions)
+        radii = np.abs(cls(amplitudes, amplitudes, drift).centred(modes))
+        spare = margin * np.abs(radii - amplitudes[:, None]).max(axis=1)
+        return cls(np.maximum(radii.min(axis=1) - spare, 0), radii.max(axis=1) + spare, drift)
+
+    def centred(self, modes: np.ndarray) -> np.ndarray:
+        return modes - self.drift @ np.abs(modes) ** 2
+
+    def uncentred(self, centred: np.ndarray) -> np.ndarray:
+        modes = centred
+        for _ in range(4):
+            modes = centred + self.drift @ np.abs(modes) ** 2
+        return modes
 
     def points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
         """Random modes (3, count), denser at the rims, where polynomials need the most support."""
@@ -34,22 +46,24 @@ class Region:
         if on_rim:
             depth[:, ::2] = 1
         radii = np.sqrt(self.inner[:, None] ** 2 + (self.outer**2 - self.inner**2)[:, None] * depth)
-        return radii * np.exp(2j * np.pi * rng.random((3, count)))
+        return self.uncentred(radii * np.exp(2j * np.pi * rng.random((3, count))))
 
 
 class Basis:
-    """Monomials in the real and imaginary parts of the modes, each divided by its radius.
+    """Monomials in the real and imaginary parts of the centred modes, each divided by its radius.
 
     A power of mode k counts `weights[k]` times towards `order`, so a weak mode gets few terms.
     Powers of one mode alone are cheap, and go on to `pure_orders[k]`.
     """
 
     def __init__(
-        self, radii: np.ndarray, weights: np.ndarray, order: int, pure_orders: np.ndarray
+        self, region: Region, weights: np.ndarray, order: int, pure_orders: np.ndarray
     ) -> None:
+        self.region, radii = region, region.outer
         self.scales = np.divide(1, radii, out=np.zeros(3), where=radii > 0)
         index_of = {(0,) * 6: 0}
         recipe = [(0, 0)]
+        orders = [0.0]
         queue = list(index_of)
         for powers in queue:  # grows as we go, so that each monomial comes after its parent
             for variable in np.flatnonzero(np.repeat(radii, 2)):
@@ -61,12 +75,13 @@ class Basis:
                 if is_pure or degrees @ weights <= order + 1e-9:
                     index_of[raised] = len(recipe)
                     recipe.append((index_of[powers], int(variable)))
+                    orders.append(min(degrees @ weights, order))
                     queue.append(raised)
         self.parents, self.factors = np.array(recipe, dtype=np.int64).T.copy()
-        self.size = len(recipe)
+        self.size, self.orders = len(recipe), np.array(orders)
 
     def variables(self, modes: np.ndarray) -> np.ndarray:
-        scaled = modes * self.scales[:, None]
+        scaled = self.region.centred(modes) * self.scales[:, None]
         return np.stack([scaled.real, scaled.imag], axis=1).reshape(6, -1)
 
     def matrix(self, modes: np.ndarray) -> np.ndarray:
@@ -77,21 +92,36 @@ class Basis:
             monomials[term] = monomials[self.parents[term]] * variables[self.factors[term]]
         return monomials.T
 
-    def further_points(
-        self, known: np.ndarray, region: Region, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The fewest points that, with the `known` ones, fix these polynomials well in `region`.
 
-        Pivoted QR picks them from random candidates (approximate Fekete points). On one linear
-        torus |a|² is constant, so far fewer are needed than there are terms.
-        """
-        candidates = region.points(3 * self.size + 100, rng)
-        values = self.matrix(candidates)
-        floor = 1e-9 * np.abs(values).max()
+class Interpolation:
+    """Where to probe, so that the polynomials of a `basis` are fixed well in its region."""
+
+    def __init__(self, basis: Basis, rng: np.random.Generator) -> None:
+        self.basis = basis
+        self.candidates = basis.region.points(3 * basis.size + 100, rng)
+        # Near one torus |a|² hardly varies, so many combinations of monomials are too small to
+        # matter. Leaving them out saves probes. The rest is made orthonormal on the region.
+        expected = _EXPECTED_DECAY**basis.orders
+        values = basis.matrix(self.candidates) * expected
+        left, sizes, right = scipy.linalg.svd(values, full_matrices=False)
+        highest = basis.orders.max()
+        floor = max(_EXPECTED_DECAY ** (highest + 1) / 2**highest, 1e-14)
+        kept = sizes > floor * sizes[0]
+        self.at_candidates = left[:, kept]
+        self.combinations = expected[:, None] * right[kept].T / sizes[kept]
+
+    def further_points(self, known: np.ndarray) -> np.ndarray:
+        """The points to add to the `known` ones: approximate Fekete points, by pivoted QR."""
+        values = self.at_candidates
         if known.size:
-            open_directions = scipy.linalg.qr(self.matrix(known).T)[0][:, known.shape[1] :]
-            values = values @ open_directions
+            _, sizes, directions = scipy.linalg.svd(self.basis.matrix(known) @ self.combinations)
+            typical = np.sqrt(values.shape[1] / len(values))
+            values = values @ directions[np.count_nonzero(sizes > 0.02 * typical) :].T
         if not values.size:
-            return candidates[:, :0]
-        triangle, ranking = scipy.linalg.qr(values.T, mode="r", pivoting=True)
-        return candidates[:, ranking[: np.count_nonzero(np.abs(triangle.diagonal()) > floor)]]
+            return self.candidates[:, :0]
+        _, ranking = scipy.linalg.qr(values.T, mode="r", pivoting=True)
+        return self.candidates[:, ranking[: values.shape[1]]]
+
+    def solver(self, points: np.ndarray) -> np.ndarray:
+        """The matrix that takes values at `points` to coefficients of the monomials."""
+        return self.combinations @ scipy.linalg.pinv(self.basis.matrix(points) @ self.combinations)

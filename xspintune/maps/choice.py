@@ -1,5 +1,6 @@
 """Whether to fit the maps, and where."""
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -8,9 +9,10 @@ from .. import fourier
 from ..errors import ParticleLostError, SpinError
 from ..torus.invariant import TorusFinder
 from ..torus.ring import Ring
-from ..torus.torus import Torus, error_scales
+from ..torus.torus import error_scales
 from .basis import Region
-from .fitted import FittedMaps, MapFitter
+from .fitted import FittedMaps
+from .fitter import MapFitter
 from .kernel import load_kernel
 
 # Counts and not timings, so that the same call makes the same choice on every machine.
@@ -39,17 +41,30 @@ def fit_maps(
     ring: Ring, actions: np.ndarray, nonlinear: bool, tol: float, most_probes: float = np.inf
 ) -> FittedMaps | None:
     """Maps for the tori `actions` (n, 3). Raises `ParticleLostError` if the outermost is lost."""
-    largest = actions.max(axis=0)
-    outermost, scales = Torus.linear(largest, ring.tunes), None
-    if nonlinear:
-        outermost = TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol).rough(largest)
-        scales = error_scales(largest, ring.noise)
-    region = Region.around([Torus.linear(actions.min(axis=0), ring.tunes), outermost], margin=0.3)
-    if nonlinear:
-        # Leave room for the modes that are barely driven, and for the iteration's first steps.
-        room = 1e-3 * scales * (np.arange(3) < ring.optics.n_modes)
-        region = Region(np.maximum(region.inner - room, 0), region.outer + room)
-    return MapFitter(ring, region, largest > 0, scales).fit(tol / 3, most_probes)
+    smallest, largest = actions.min(axis=0), actions.max(axis=0)
+    if not nonlinear:
+        region = Region(np.sqrt(2 * smallest), np.sqrt(2 * largest), np.zeros((3, 3)))
+        return MapFitter(ring, region, largest > 0, tol / 3, most_probes).fit(None)
+    scales = error_scales(largest, ring.noise)
+    region = _nonlinear_region(ring, smallest, largest, scales)
+    return MapFitter(ring, region, largest > 0, tol / 3, most_probes).fit(scales)
+
+
+def _nonlinear_region(
+    ring: Ring, smallest: np.ndarray, largest: np.ndarray, scales: np.ndarray
+) -> Region:
+    finder = TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol=1e-4)
+    drift = np.zeros((3, 3), dtype=complex)
+    for mode in np.flatnonzero(largest[:2]):
+        torus = finder.rough(largest * np.eye(3)[mode])
+        drift[:, mode] = torus.harmonics[:, 0, 0, 0] / (2 * largest[mode])
+    if largest[2] or largest[:2].all():
+        torus = replace(finder, drift=drift).rough(largest)
+    around = Region.around(torus, drift, margin=0.3)
+    # Leave room for the modes that are barely driven, and for the iteration's first steps.
+    room = 1e-4 * scales * (np.arange(3) < ring.optics.n_modes)
+    shrink = np.sqrt(np.divide(smallest, largest, out=np.zeros(3), where=largest > 0))
+    return Region(np.maximum(around.inner * shrink - room, 0), around.outer + room, drift)
 
 
 def fit_inner_maps(
@@ -65,6 +80,6 @@ def fit_inner_maps(
             maps = fit_maps(ring, inside, nonlinear, tol, most_probes)
         except ParticleLostError:
             continue
-        if maps is None or max(maps.spin_error, maps.orbit_error) < tol or most_probes == np.inf:
+        if maps is None or maps.error < tol or most_probes == np.inf:
             return maps
     return None

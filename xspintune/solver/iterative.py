@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import fourier, rotations
+from .._threads import single_threaded_blas
 from .problem import Problem, Solution
 
 _ROUNDING = 2e-14
@@ -22,6 +23,7 @@ class _Iterate(NamedTuple):
     eigenvalue: complex
 
 
+@single_threaded_blas()
 def solve_iteratively(
     problem: Problem, guess: np.ndarray | None = None, *, exact: bool = False
 ) -> Solution:

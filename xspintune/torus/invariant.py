@@ -1,6 +1,6 @@
 """Finding the invariant torus with given actions: grid growth, and continuation in amplitude."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
@@ -21,12 +21,16 @@ _MOST_STAGES = 10
 
 @dataclass(frozen=True)
 class TorusFinder:
-    """Finds the tori of `orbit_map`, which has the linear `tunes` and the rounding `noise`."""
+    """Finds the tori of `orbit_map`, which has the linear `tunes` and the rounding `noise`.
+
+    `drift` @ 2J is where the centre of a torus is expected, if that is known.
+    """
 
     orbit_map: OrbitMap
     tunes: np.ndarray
     noise: np.ndarray
     tol: float
+    drift: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))
 
     def find(self, actions: np.ndarray, near: Torus | None = None) -> Torus:
         """The torus with these true actions. `near` is a neighbour to start from."""
@@ -67,7 +71,9 @@ class TorusFinder:
     def _linear_start(self, actions: np.ndarray, count: int) -> Torus:
         linear = Torus.linear(actions, self.tunes)
         shape = tuple(np.where(actions > 0, count, 1))
-        return replace(linear, harmonics=fourier.resized(linear.harmonics, shape))
+        harmonics = fourier.resized(linear.harmonics, shape)
+        harmonics[:, 0, 0, 0] = self.drift @ (2 * actions)
+        return replace(linear, harmonics=harmonics)
 
     def _attempt(self, actions: np.ndarray, near: Torus | None, tol: float) -> tuple[Torus, str]:
         """The best torus from one start, and the message of a loss if there was one."""
@@ -75,6 +81,9 @@ class TorusFinder:
             start = self._linear_start(actions, 7 if actions.all() else 9)
         else:
             start = _rescaled(near, actions, self.tunes)
+            if self.drift.any():
+                centre = near.harmonics[:, 0, 0, 0] + self.drift @ (2 * (actions - near.actions))
+                start.harmonics[:, 0, 0, 0] = centre
         try:
             return self._grow(with_chromatic_phases(start, self.orbit_map), tol), ""
         except ParticleLostError as error:

@@ -1,0 +1,164 @@
+"""Fitting the maps of a ring, one order after another. Probes, once tracked, serve again."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .. import rotations
+from ..torus.ring import Ring
+from .basis import Basis, Interpolation, Region
+from .fitted import FittedMaps, OrbitFit, SpinFit
+
+Fit = TypeVar("Fit", SpinFit, OrbitFit)
+
+_MOST_SECTIONS = 1024
+_MOST_TERMS = 1500
+_LOWEST_ORDER, _HIGHEST_ORDER = 3, 16
+_N_CHECKS = 6
+_DECAY = 20  # about how much smaller each order is than the one before
+_SMALL_ANGLE = 0.05  # shorter sections than this gain no accuracy
+_LARGEST_ANGLE = 1.1  # leaves room below the 2 rad that the kernel's series allow
+
+
+class MapFitter:
+    """Fits `ring` in `region` to within `tol`, or as well as it can with `most_probes`."""
+
+    def __init__(
+        self, ring: Ring, region: Region, excited: np.ndarray, tol: float, most_probes: float
+    ) -> None:
+        self.ring, self.region, self.excited = ring, region, excited
+        self.tol, self.probes_left = tol, most_probes
+        self.rng = np.random.default_rng(0)
+        self.order = _LOWEST_ORDER
+
+        n_elements = ring.turn.n_elements
+        self.stops = np.linspace(0, n_elements, min(n_elements, _MOST_SECTIONS) + 1).astype(int)
+        self.checks = region.points(_N_CHECKS, self.rng, on_rim=True)
+        single_modes = np.diag(region.outer * np.exp(1j))
+        ends, history = self._tracked(np.hstack([np.zeros((3, 1)), single_modes, self.checks]))
+        self.check_ends, self.check_maps = ends[:, 4:], history[:, -1, 4:]
+
+        frames = history[..., :1]
+        relative = rotations.compose(rotations.inverse(frames), history)
+        self.weights = self._weights(_sections(relative[..., 1:4], 1))
+        stride = 1
+        while stride < len(self.stops) and _angle(_sections(relative, 2 * stride)) < _SMALL_ANGLE:
+            stride *= 2
+        kept = _every(stride, len(self.stops))
+        self.stops, self.frames = self.stops[kept], frames[:, kept]
+
+        # The probes so far: where they start and end, and their spin rotations up to each stop.
+        self.starts = self.ends = np.zeros((3, 0), dtype=complex)
+        self.relative = np.zeros((4, len(self.stops), 0))
+
+    def fit(self, orbit_scales: np.ndarray | None) -> FittedMaps | None:
+        """`orbit_scales` is what the orbit's error is relative to; None if it is not needed."""
+        spin = self._raised_until_good(self._spin_fit, probe_cost=1)
+        if spin is None:
+            return None
+        if orbit_scales is None:
+            return FittedMaps(self.region, spin, OrbitFit(spin.basis, np.zeros(0), error=0.0))
+        # The orbit often needs a higher order, and its further probes need no spins.
+        orbit = self._raised_until_good(
+            lambda interpolation, further: self._orbit_fit(interpolation, further, orbit_scales),
+            probe_cost=0.5,
+        )
+        return None if orbit is None else FittedMaps(self.region, spin, orbit)
+
+    def _raised_until_good(
+        self, fit: Callable[[Interpolation, np.ndarray], Fit], probe_cost: float
+    ) -> Fit | None:
+        best, idle_orders = None, 0
+        while self.order <= _HIGHEST_ORDER and idle_orders < 3:
+            pure_orders = np.where(self.excited, self.order + 2, self.order // 2)
+            basis = Basis(self.region, self.weights, self.order, pure_orders)
+            if basis.size > _MOST_TERMS:
+                break
+            interpolation = Interpolation(basis, self.rng)
+            further = interpolation.further_points(self.starts)
+            if probe_cost * further.shape[1] > self.probes_left:
+                break
+            self.probes_left -= probe_cost * further.shape[1]
+            current = fit(interpolation, further)
+            idle_orders = 0 if best is None or current.error < 0.5 * best.error else idle_orders + 1
+            if best is None or current.error < best.error:
+                best = current
+            if best.error < self.tol:
+                break
+            self.order += 2 if best.error > 1e3 * self.tol else 1
+        if best is not None and not best.error < self.tol:
+            self.order = int(np.ceil(best.basis.orders.max()))
+        return best
+
+    def _tracked(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        optics = self.ring.optics
+        ends, history = self.ring.turn.history(optics.coordinates(starts), self.stops)
+        return optics.modes(ends), history
+
+    def _remember(self, starts: np.ndarray, ends: np.ndarray) -> None:
+        self.starts, self.ends = np.hstack([self.starts, starts]), np.hstack([self.ends, ends])
+
+    def _weights(self, single_modes: np.ndarray) -> np.ndarray:
+        """How many orders a power of each mode is worth, from its effect on spin and orbit."""
+        effects = np.linalg.norm(single_modes, axis=(0, 1))
+        shares = effects / (effects.max() + 1e-300)
+        betatron = self.region.outer[:2]
+        if self.excited[:2].any():
+            shares[:2] = np.maximum(shares[:2], betatron / betatron.max())
+        else:
+            shares[2] = 1
+        return np.clip(
+            1 - np.log(shares + 1e-300) / np.log(_DECAY), 1, np.where(self.excited, 2, 5)
+        )
+
+    def _spin_fit(self, interpolation: Interpolation, further: np.ndarray) -> SpinFit:
+        if further.size:
+            ends, history = self._tracked(further)
+            self._remember(further, ends)
+            relative = rotations.compose(rotations.inverse(self.frames), history)
+            self.relative = np.concatenate([self.relative, relative], axis=2)
+        solver = interpolation.solver(self.starts)
+
+        def fit(vectors: np.ndarray) -> SpinFit:
+            moving = np.abs(vectors).max(axis=(0, 2)) > 1e-15  # leaves out the drifts
+            moving[0] = True
+            halves = vectors[:, moving].reshape(-1, vectors.shape[2]) @ solver.T / 2
+            coefficients = halves.reshape(3, -1, len(solver)).transpose(1, 2, 0).copy()
+            maps = SpinFit(interpolation.basis, coefficients, self.frames[:, -1])
+            error = rotations.distance(maps(self.checks), self.check_maps).max()
+            return maps._replace(error=float(error))
+
+        # Fewer sections are faster, so join them for as long as that costs no accuracy.
+        best, stride = fit(_sections(self.relative, 1)), 2
+        allowed = max(self.tol / 2, min(self.tol, 1.5 * best.error))
+        while best.error < self.tol and stride < 2 * len(self.stops):
+            vectors = _sections(self.relative, stride)
+            if _angle(vectors) > _LARGEST_ANGLE or (joined := fit(vectors)).error > allowed:
+                break
+            best, stride = joined, 2 * stride
+        return best
+
+    def _orbit_fit(
+        self, interpolation: Interpolation, further: np.ndarray, scales: np.ndarray
+    ) -> OrbitFit:
+        if further.size:
+            self._remember(further, self.ring.orbit_map(further))
+        parts = np.array([self.ends.real, self.ends.imag]) @ interpolation.solver(self.starts).T
+        maps = OrbitFit(interpolation.basis, parts.transpose(0, 2, 1).copy())
+        error = (np.abs(maps(self.checks) - self.check_ends) / scales[:, None]).max()
+        return maps._replace(error=float(error))
+
+
+def _every(stride: int, count: int) -> np.ndarray:
+    return np.append(np.arange(0, count - 1, stride), count - 1)
+
+
+def _sections(relative: np.ndarray, stride: int) -> np.ndarray:
+    """The rotation vectors (3, sections, n) from one stop to the one `stride` later."""
+    kept = relative[:, _every(stride, relative.shape[1])]
+    return rotations.to_vector(rotations.compose(kept[:, 1:], rotations.inverse(kept[:, :-1])))
+
+
+def _angle(vectors: np.ndarray) -> float:
+    return float(np.linalg.norm(vectors, axis=0).max())

@@ -1,0 +1,46 @@
+"""One row of a scan, as plain data that workers send and checkpoints keep."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ... import fourier
+from ...field.result import SpinField, parts_of
+
+Row = dict[str, Any]
+_ERRORS = ("residual", "torus_error", "map_error", "spin_tune_error", "n_error")
+TUNES = ("qx", "qy", "qzeta")
+RESULT_COLUMNS = (
+    *("spin_tune", "p_lim", "converged", "spin_tune_continuous", "jump"),
+    *("closed_orbit_spin_tune", *TUNES, *_ERRORS, "n_samples", "maps", "reason"),
+)
+_KEPT_HARMONICS = 48
+
+
+def solved_row(field: SpinField) -> Row:
+    copied = ("spin_tune", "p_lim", "converged", "closed_orbit_spin_tune", "maps", "reason")
+    return {
+        **{name: getattr(field, name) for name in (*copied, *_ERRORS)},
+        **dict(zip(TUNES, field.orbit_tunes.tolist(), strict=True)),
+        "n_samples": prod(field.n_samples),
+        "spinor": _strongest_harmonics(parts_of(field).solution.harmonics),
+    }
+
+
+def failed_row(error: Exception) -> Row:
+    # Double quotes and line breaks would end a field of a TFS file.
+    reason = " ".join(str(error).replace('"', "'").split())
+    known = {"converged": False, "n_samples": 0, "maps": "", "reason": reason}
+    return {**dict.fromkeys(RESULT_COLUMNS, np.nan), **known}
+
+
+def _strongest_harmonics(harmonics: np.ndarray) -> list[list[float]]:
+    """Rows (mx, my, mzeta, Re Ψ₁, Im Ψ₁, Re Ψ₂, Im Ψ₂): enough to recognize the solution by."""
+    flat = harmonics.reshape(2, -1)
+    strongest = np.argsort(-np.linalg.norm(flat, axis=0), kind="stable")[:_KEPT_HARMONICS]
+    numbers = np.reshape(
+        np.broadcast_arrays(*fourier.harmonic_numbers(harmonics.shape[1:])), (3, -1)
+    )
+    parts = np.ascontiguousarray(flat[:, strongest].T).view(float)
+    return np.hstack([numbers[:, strongest].T, parts.round(6)]).tolist()

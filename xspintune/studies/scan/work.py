@@ -1,0 +1,106 @@
+"""Solving the tasks of a scan, here or on an executor."""
+
+import hashlib
+import pickle
+import threading
+import zlib
+from collections.abc import Generator
+from concurrent.futures import BrokenExecutor, as_completed
+from typing import Any
+
+import xtrack as xt
+
+from ...errors import SpinError
+from ...field.result import SpinField
+from ...field.workbench import Workbench
+from ...lattice import _xtrack
+from ...maps.fitted import FittedMaps
+from .plan import Plan
+from .rows import Row, failed_row, solved_row
+
+Task = list[list[int]]
+Rows = dict[int, Row]
+
+
+class Worker:
+    """Solves tasks on one line. `shared` serves all points, if they have the same setting."""
+
+    def __init__(self, line: xt.Line, plan: Plan, shared: Workbench | None) -> None:
+        self.line, self.plan, self.shared = line, plan, shared
+
+    def run(self, task: Task) -> Rows:
+        rows: Rows = {}
+        workbench, near = self.shared, None
+        for group in task:
+            try:
+                with self.plan.applied(self.line, group[0]) as options:
+                    if workbench is None or workbench is not self.shared:
+                        workbench = Workbench(self.line, options, like=workbench)
+                        workbench.prepare(self.plan.actions[group])
+                    near = self._solve_group(workbench, group, near, rows)
+            except SpinError as error:
+                rows.update({index: failed_row(error) for index in group})
+        return rows
+
+    def _solve_group(
+        self, workbench: Workbench, group: list[int], near: SpinField | None, rows: Rows
+    ) -> SpinField | None:
+        for index in group:
+            try:
+                near = workbench.solve(self.plan.actions[index], near)
+                rows[index] = solved_row(near)
+            except SpinError as error:
+                rows[index] = failed_row(error)
+        return near
+
+    def run_on(self, executor: Any, tasks: list[Task]) -> Generator[Rows, None, None]:
+        """The rows of each task, as it is finished."""
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        parcel = self._parcel()
+        futures = []
+        try:
+            futures = [executor.submit(_run_parcel, parcel, task) for task in tasks]
+            for future in as_completed(futures):
+                yield future.result()
+        except BrokenExecutor as error:
+            raise SpinError(
+                f"A worker of the executor died ({error}). Run the scan again on a new one; with "
+                "checkpoint= it goes on where it stopped."
+            ) from error
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _parcel(self) -> bytes:
+        try:
+            line = _xtrack.pickled(self.line)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise SpinError(
+                f"The line cannot be sent to workers: {error}. Define its own classes and "
+                "functions in an importable module, or scan without an executor."
+            ) from error
+        contents = (line, self.plan, self.shared is not None, self.shared and self.shared.fitted)
+        return zlib.compress(pickle.dumps(contents), level=1)
+
+    @classmethod
+    def unpacked(cls, parcel: bytes) -> "Worker":
+        fitted: FittedMaps | None
+        pickled_line, plan, is_shared, fitted = pickle.loads(zlib.decompress(parcel))
+        line, shared = pickle.loads(pickled_line), None
+        if is_shared:
+            with plan.applied(line, 0) as options:
+                shared = Workbench(line, options)
+            shared.fitted = fitted
+        return cls(line, plan, shared)
+
+
+# Each thread of a worker has a line of its own, and keeps it from one task to the next.
+_local = threading.local()
+
+
+def _run_parcel(parcel: bytes, task: Task) -> Rows:
+    digest = hashlib.sha256(parcel).digest()
+    if getattr(_local, "digest", None) != digest:
+        _local.worker, _local.digest = Worker.unpacked(parcel), digest
+    return _local.worker.run(task)
