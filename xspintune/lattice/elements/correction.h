@@ -1,0 +1,205 @@
+#ifndef XSPINTUNE_CORRECTION_H
+#define XSPINTUNE_CORRECTION_H
+
+// A particle's passage through the parent. Without edges, the inner states are the outer ones.
+typedef struct { XstState entry, inside_entry, inside_exit, exit; } XstPassage;
+
+GPUFUN
+XstVector xst_direction_of(XstState const* state) {
+    return xst_direction(state->px, state->py, 1. + state->delta);
+}
+
+// The ray in a solenoid field of strength `ks`.
+GPUFUN
+XstRay xst_kinetic_ray(XstState const* state, XstBody const* body, double ks) {
+    return (XstRay){
+        state->x, state->y,
+        state->px + 0.5 * ks * (state->y - body->y0), state->py - 0.5 * ks * (state->x - body->x0)};
+}
+
+// Outside a magnet its scalar potential is zero. So the field along the path, summed through the
+// fringe, is the potential on the inner side, whatever the shape of the pole face.
+GPUFUN
+XstRotation xst_edge_rotation(XstEdge const* edge, XstBody const* body, XstSpecies const* species,
+                              XstState const* outside, XstState const* inside) {
+    double const potential = edge->n_orders == 1 ? body->normal[0] * inside->y
+        : xst_potential(body, edge->n_orders, inside->x, inside->y);
+    double const field_along = species->chi * potential / species->momentum;
+    XstVector const inner = xst_direction_of(inside);
+    // The linear model holds to first order only. In it the anomalous part of the twist is about
+    // a level axis, as is usual for a hard edge, where the full models have it about the path.
+    XstVector const levelling = {0., edge->is_linear * species->anomaly * field_along * inner.y, 0.};
+    if (!edge->moves_orbit) {
+        return xst_rotation(xst_plus(levelling, -(1. + species->anomaly) * field_along, inner));
+    }
+    XstRotation const frame = xst_rotation((XstVector){0., edge->frame_turn, 0.});
+    XstVector const outer = xst_rotated(frame, xst_direction_of(outside));
+    XstRotation const fringe = xst_impulse(species, outer, inner, field_along);
+    return xst_then(xst_then(frame, fringe), xst_rotation(levelling));
+}
+
+// An exit is an entry run backwards.
+GPUFUN
+XstRotation xst_exit_rotation(XstEdge edge, XstBody const* body, XstSpecies const* species,
+                              XstPassage const* passage) {
+    edge.frame_turn = -edge.frame_turn;
+    return xst_inverse(
+        xst_edge_rotation(&edge, body, species, &passage->exit, &passage->inside_exit));
+}
+
+// The rotation on entering the solenoid field `ks` through a hard end.
+GPUFUN
+XstRotation xst_solenoid_end(XstBody const* body, XstSpecies const* species,
+                             XstState const* state, double ks) {
+    XstRay const ray = xst_kinetic_ray(state, body, ks);
+    return xst_transverse_impulse(
+        species, xst_direction_of(state), xst_direction(ray.px, ray.py, species->momentum), 0.);
+}
+
+GPUFUN
+XstRotation xst_body_rotation(XstModel const* model, XstSpecies const* species,
+                              XstPassage const* passage, double accuracy) {
+    XstBody const* const body = &model->body;
+    XstState const* const start = &passage->inside_entry;
+    XstRay ray = xst_kinetic_ray(start, body, body->ks_entry);
+    XstRay const end = xst_kinetic_ray(&passage->inside_exit, body, body->ks_exit);
+    double const p = species->momentum;
+    if (body->length == 0.) {
+        // Between the slices of a solenoid, a kick meets the particle in that solenoid's field.
+        double const ax = model->is_solenoid ? 0. : start->ax;
+        double const ay = model->is_solenoid ? 0. : start->ay;
+        return xst_transverse_impulse(
+            species, xst_direction(ray.px - ax, ray.py - ay, p),
+            xst_direction(end.px - ax, end.py - ay, p), model->bend);
+    }
+    int const n_steps = xst_count_steps(body, species->anomaly, start->gamma0, accuracy);
+    XstRotation const rotation = xst_cross_body(body, species, n_steps, &ray);
+    // What xtrack's orbit has beyond ours counts as a last kick, so that spin and orbit agree.
+    return xst_then(rotation, xst_impulse(
+        species, xst_direction(ray.px, ray.py, p), xst_direction(end.px, end.py, p), 0.));
+}
+
+// The energy changes in an electric field along s. A transverse kick is taken to be magnetic.
+GPUFUN
+XstRotation xst_rf_rotation(XstState const* before, XstState const* after, XstSpecies species) {
+    double const from = 1. + before->delta, to = 1. + after->delta, halfway = 0.5 * (from + to);
+    double const beta_gamma0 = before->beta0 * before->gamma0;
+    species.gamma = sqrt(1. + POW2(halfway * beta_gamma0));
+    XstRotation const first = xst_acceleration(
+        before->px, before->py, from, halfway, beta_gamma0, species.anomaly);
+    XstRotation const kick = xst_transverse_impulse(
+        &species, xst_direction(before->px, before->py, halfway),
+        xst_direction(after->px, after->py, halfway), 0.);
+    XstRotation const second = xst_acceleration(
+        after->px, after->py, halfway, to, beta_gamma0, species.anomaly);
+    return xst_then(xst_then(first, kick), second);
+}
+
+GPUFUN
+XstRotation xst_magnet_rotation(XstModel const* model, XstSpecies const* species,
+                                XstPassage const* passage, double accuracy) {
+    XstBody const* const body = &model->body;
+    XstRotation total = XST_NO_ROTATION;
+    if (model->entry.is_active) {
+        total = xst_edge_rotation(
+            &model->entry, body, species, &passage->entry, &passage->inside_entry);
+    }
+    if (model->enters_solenoid) {
+        total = xst_solenoid_end(body, species, &passage->entry, body->ks_entry);
+    }
+    if (model->has_body) {
+        total = xst_then(total, xst_body_rotation(model, species, passage, accuracy));
+    }
+    if (model->leaves_solenoid) {
+        total = xst_then(
+            total, xst_inverse(xst_solenoid_end(body, species, &passage->exit, body->ks_exit)));
+    }
+    if (model->exit.is_active) {
+        total = xst_then(total, xst_exit_rotation(model->exit, body, species, passage));
+    }
+    return total;
+}
+
+// Fills in the passage from its exit.
+GPUFUN
+void xst_retrace(XstPassage* passage, XstFields const* f, XstModel const* model, int64_t* twin,
+                 XstGhost* ghost) {
+    passage->entry = *xst_replay(f, twin, ghost, &passage->exit, (XstVector){0., 0., 0.}, 1);
+    // This class infers its field from the vector potential that the particle brings along.
+    if (f->family == XST_LEGACY_SOLENOID) passage->entry.ax = passage->entry.ay = 0.;
+
+    if (!model->has_body) {
+        passage->inside_entry = passage->exit;
+        passage->inside_exit = passage->entry;
+        return;
+    }
+    passage->inside_entry = model->entry.is_active && model->entry.moves_orbit
+        ? xst_inside_edge(f, twin, ghost, &passage->exit, 1) : passage->entry;
+    passage->inside_exit = model->exit.is_active && model->exit.moves_orbit
+        ? xst_inside_edge(f, twin, ghost, &passage->entry, 0) : passage->exit;
+}
+
+// Replaces the parent's rotation of one spin by the true one. When backtracking, the parent is yet
+// to come, and the spin is prepared so that it leaves the parent with the true rotation undone.
+GPUFUN
+void xst_correct(LocalParticle* part, XstFields const* f, XstModel const* model, int64_t* twin,
+                 double accuracy) {
+    int const backwards = LocalParticle_check_track_flag(part, XS_FLAG_BACKTRACK);
+    XstGhost ghost;
+    XstPassage passage;
+    xst_make_ghost(&ghost, part);
+    if (xst_is_misaligned(f)) xst_change_frame(f, &ghost, 1);
+    passage.exit = ghost.state;
+    xst_retrace(&passage, f, model, twin, &ghost);
+
+    XstState const* const exit = &passage.exit;
+    XstSpecies const species = {
+        1. + exit->delta, xst_gamma(part), exit->anomalous_magnetic_moment, exit->chi};
+    XstRotation const rotation = f->family == XST_RF
+        ? xst_rf_rotation(&passage.entry, exit, species)
+        : xst_magnet_rotation(model, &species, &passage, accuracy);
+    XstVector spin = xst_spin_of(exit);
+    if (backwards) {
+        spin = xst_undo_xtrack(f, twin, &ghost, exit, xst_rotated(xst_inverse(rotation), spin), 1);
+    } else {
+        spin = xst_rotated(rotation, xst_undo_xtrack(f, twin, &ghost, &passage.entry, spin, 0));
+    }
+
+    ghost.state = passage.exit;
+    xst_set_spin(&ghost.state, spin);
+    if (xst_is_misaligned(f)) xst_change_frame(f, &ghost, 0);
+    LocalParticle_set_spin_x(part, ghost.state.spin_x);
+    LocalParticle_set_spin_y(part, ghost.state.spin_y);
+    LocalParticle_set_spin_z(part, ghost.state.spin_z);
+
+    // Some solenoids leave their vector potential behind, where it would mislead the next element.
+    if (model->leaves_solenoid && !backwards) {
+        LocalParticle_set_ax(part, 0.);
+        LocalParticle_set_ay(part, 0.);
+    }
+}
+
+GPUFUN
+int xst_has_spin(LocalParticle* part) {
+    return LocalParticle_get_spin_x(part) || LocalParticle_get_spin_y(part)
+        || LocalParticle_get_spin_z(part);
+}
+
+GPUFUN
+void xst_correct_all(SpinCorrectionData el, LocalParticle* part0) {
+    XstFields fields = {.weight = 1.};
+    if (!xst_read_parent(el, &fields)) return;
+    XstModel model;
+    xst_build_model(&model, &fields, SpinCorrectionData_get_is_exit_edge(el));
+    if (SpinCorrectionData_get_field_before(el)) model.enters_solenoid = 0;
+    if (SpinCorrectionData_get_field_after(el)) model.leaves_solenoid = 0;
+    int64_t twin[fields.size / 8 + 1];
+    xst_make_twin(twin, &fields, &model);
+
+    double const accuracy = SpinCorrectionData_get_accuracy(el);
+    START_PER_PARTICLE_BLOCK(part0, part);
+        if (xst_has_spin(part)) xst_correct(part, &fields, &model, twin, accuracy);
+    END_PER_PARTICLE_BLOCK;
+}
+
+#endif

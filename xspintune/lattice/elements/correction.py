@@ -1,0 +1,75 @@
+"""The element that gives the element before it the right spin rotation."""
+
+from typing import Any
+
+import xobjects as xo
+import xtrack as xt
+
+from .. import _xtrack_transport
+from . import parents
+from .base import SpinElement, header
+
+DEFAULT_ACCURACY = 1e-6
+
+_TRACK = """
+GPUFUN
+void SpinCorrection_track_local_particle(SpinCorrectionData el, LocalParticle* part0) {
+#ifndef XTRACK_MULTIPOLE_NO_SYNRAD
+    int any_spin = 0;
+    START_PER_PARTICLE_BLOCK(part0, part);
+        any_spin |= xst_has_spin(part);
+    END_PER_PARTICLE_BLOCK;
+    if (any_spin) xst_correct_all(el, part0);
+#endif
+}
+"""
+
+
+class SpinCorrection(SpinElement, _xtrack_transport.LinkedToParent, xt.BeamElement):
+    """Stands right after its parent, and replaces the parent's spin rotation by the true one.
+
+    ``complete_spin_transport`` places these; they are not meant to be built by hand. The parent is
+    read at tracking time, so its knobs and misalignments are followed. The orbit is left alone.
+
+    Parameters
+    ----------
+    parent_name : str
+        The element that it follows.
+    accuracy : float
+        As in ``complete_spin_transport``.
+    is_exit_edge : bool
+        The parent is a dipole edge that closes a magnet, although it is marked as an entry.
+    field_before, field_after : bool
+        The parent is a solenoid whose field goes on in its neighbour, so it has no end there.
+    """
+
+    _xofields = {
+        "_parent": _xtrack_transport.reference_to_any("SpinCorrectionParent", parents.PARENTS),
+        "accuracy": xo.Float64,
+        "is_exit_edge": xo.Int64,
+        "field_before": xo.Int64,
+        "field_after": xo.Int64,
+    }
+    _extra_c_sources = [
+        header("rotate_spin.h"),
+        "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",
+        *map(header, ("algebra.h", "thin_precession.h", "thick_precession.h", "ghost.h")),
+        *map(header, ("parent_fields.h", "parent_model.h")),
+        parents.c_source(),
+        *map(header, ("replay.h", "correction.h")),
+        "#endif",
+        _TRACK,
+    ]
+
+    def __init__(self, parent_name: str = "", **kwargs: Any) -> None:
+        if "_xobject" not in kwargs:
+            kwargs.setdefault("accuracy", DEFAULT_ACCURACY)
+        super().__init__(**kwargs)
+        self.parent_name = parent_name
+
+    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
+        saved = SpinElement.to_dict(self, **{**kwargs, "copy_to_cpu": False})
+        return {**saved, "parent_name": self.parent_name}
+
+    def track_frame(self, frame: Any, backtrack: bool = False) -> None:
+        """For xtrack's survey: the reference frame stays as it is."""

@@ -1,0 +1,74 @@
+"""Sorting elements by what their spin transport needs."""
+
+import functools
+from typing import Any
+
+import xtrack as xt
+
+from ..elements import SpinCorrection, SpinRotator
+from ..elements.parents import FAMILIES, PARENTS
+
+_PASSIVE_PREFIXES = ("Drift", "Limit", "LongitudinalLimit")
+_PASSIVE = (xt.Marker, xt.Device, xt.ThickSliceDevice, xt.SyncTime, xt.ZetaShift, xt.TimeDelay)
+
+
+@functools.cache
+def is_passive(cls: type) -> bool:
+    """Whether the class is one of xtrack's that leave both direction and spin alone."""
+    by_name = cls.__name__.startswith(_PASSIVE_PREFIXES) or cls.__name__.endswith("Monitor")
+    return cls.__module__.partition(".")[0] == "xtrack" and (by_name or cls in _PASSIVE)
+
+
+@functools.cache
+def needs_no_check(cls: type) -> bool:
+    return is_passive(cls) or issubclass(cls, (SpinRotator, SpinCorrection))
+
+
+def family(element: Any) -> str | None:
+    """The kind of field, for the classes that a correction can follow, and None for others."""
+    whole, _ = PARENTS.get(type(element), (None, None))
+    return FAMILIES.get(whole)
+
+
+def is_solenoid(element: Any) -> bool:
+    return (family(element) or "").endswith("SOLENOID")
+
+
+def piece(element: Any) -> str:
+    """WHOLE, or the kind of slice."""
+    return PARENTS[type(element)][1]
+
+
+def active_edges(element: Any, whole: Any) -> tuple[bool, bool]:
+    """Whether a magnet, or a slice of the magnet `whole`, holds a working entry and exit edge."""
+
+    def is_active(side: str) -> bool:
+        return (
+            piece(element) in ("WHOLE", f"{side.upper()}_SLICE")
+            and bool(getattr(whole, f"edge_{side}_active", False))
+            and getattr(whole, f"edge_{side}_model", "full") != "suppressed"
+        )
+
+    return is_active("entry"), is_active("exit")
+
+
+def is_idle_edge(element: Any, whole: Any) -> bool:
+    """Whether this is the slice of a magnet's edge that is switched off."""
+    is_edge = piece(element) in ("ENTRY_SLICE", "EXIT_SLICE") and not is_solenoid(element)
+    return is_edge and not any(active_edges(element, whole))
+
+
+def shortcoming(element: Any, whole: Any) -> str:
+    """In words, what xtrack leaves out in an element that a correction can follow."""
+    if family(element) == "RF":
+        return "RF fields turn no spin"
+    if is_solenoid(element):
+        return "solenoid ends turn no spin, or the body turns it wrongly"
+    if family(element) == "EDGE" or piece(element) in ("ENTRY_SLICE", "EXIT_SLICE"):
+        return "the edge turns no spin"
+    if not element.isthick:
+        turns_spin = family(element) != "THIN_LENS" and whole.length > 0
+        return "the kick turns the spin inexactly" if turns_spin else "the kick turns no spin"
+    if any(active_edges(element, whole)):
+        return "the edges turn no spin, or the steps are too coarse"
+    return "the steps are too coarse"

@@ -1,0 +1,149 @@
+"""Where a line should have spin corrections, and where it has them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import xtrack as xt
+
+from .. import _xtrack, _xtrack_transport
+from ..elements import SpinCorrection
+from . import kinds
+from .transparent import declared, origins
+
+_FRAME = ("x0", "y0", "shift_x", "shift_y", "shift_s", "rot_s_rad", "rot_s_rad_no_frame")
+
+
+class Setting(NamedTuple):
+    """What a correction cannot read from its parent, as it depends on the neighbours."""
+
+    is_exit_edge: bool = False
+    field_before: bool = False
+    field_after: bool = False
+
+    @classmethod
+    def of(cls, correction: Any) -> "Setting":
+        return cls(*(bool(getattr(correction, name)) for name in cls._fields))
+
+
+class Layout:
+    """A line's elements, sorted by what they need. Elements are known by their index.
+
+    Attributes
+    ----------
+    mendable : dict
+        The setting for each element that a correction should follow.
+    corrections : dict
+        For each element that a correction does follow, the index of that correction.
+    misplaced : list
+        Corrections that an edit of the line has parted from their element.
+    others : list
+        Elements that may steer a particle and that no correction can follow.
+    """
+
+    def __init__(self, line: xt.Line) -> None:
+        self.line = line
+        self.names: list[str] = list(line.element_names)
+        by_name = {name: _xtrack.resolved(line, name) for name in set(self.names)}
+        self.elements = [by_name[name] for name in self.names]
+        self.mendable: dict[int, Setting] = {}
+        self.corrections: dict[int, int] = {}
+        self.misplaced: list[int] = []
+        self.others: list[int] = []
+        self._sort_elements()
+        self._match_corrections()
+
+    def whole(self, index: int) -> Any:
+        """The element itself or, for a slice, the element that it was cut from."""
+        parent = _xtrack_transport.parent_name(self.elements[index])
+        return self.elements[index] if parent is None else _xtrack.resolved(self.line, parent)
+
+    def circumference(self) -> float:
+        return sum(map(self._length, range(len(self.names))))
+
+    def uncorrected(self) -> list[int]:
+        """The elements whose spin transport is xtrack's alone, in the order of the line."""
+        return sorted([*self.others, *(self.mendable.keys() - self.corrections.keys())])
+
+    def _sort_elements(self) -> None:
+        transparent = declared(self.line)
+        for index, element in enumerate(self.elements):
+            if kinds.needs_no_check(type(element)):
+                continue
+            if transparent and not transparent.isdisjoint(origins(self.line, self.names[index])):
+                continue
+            if kinds.family(element) is None:
+                self.others.append(index)
+            elif not kinds.is_idle_edge(element, self.whole(index)):
+                self.mendable[index] = self._setting(index)
+
+    def _match_corrections(self) -> None:
+        for index, correction in enumerate(self.elements):
+            if not isinstance(correction, SpinCorrection):
+                continue
+            parent = next((i for i in self._walk(index, -1) if not self._is_gapless(i)), index)
+            if self.names[parent] == correction.parent_name and self._fits(correction, parent):
+                self.corrections[parent] = index
+            else:
+                self.misplaced.append(index)
+
+    def _fits(self, correction: SpinCorrection, parent: int) -> bool:
+        # Only these classes have settings, and reading a correction's fields takes time.
+        has_settings = isinstance(self.elements[parent], (xt.DipoleEdge, xt.VariableSolenoid))
+        return not has_settings or Setting.of(correction) == self._setting(parent)
+
+    def _walk(self, index: int, step: int) -> Iterator[int]:
+        """The other indices, once around the ring."""
+        count = len(self.names)
+        return ((index + step * distance) % count for distance in range(1, count))
+
+    def _length(self, index: int) -> float:
+        element = self.elements[index]
+        if not getattr(element, "isthick", False):
+            return 0.0
+        whole = self.whole(index)
+        return whole.length * (1.0 if whole is element else element.weight)
+
+    def _is_gapless(self, index: int) -> bool:
+        return kinds.is_passive(type(self.elements[index])) and self._length(index) == 0
+
+    def _setting(self, index: int) -> Setting:
+        element = self.elements[index]
+        if isinstance(element, xt.VariableSolenoid):
+            return Setting(False, self._field_goes_on(index, -1), self._field_goes_on(index, 1))
+        # A linear edge kicks alike on both sides, so readers and users leave its side unset.
+        if isinstance(element, xt.DipoleEdge) and (element.model, element.side) == (
+            "linear",
+            "entry",
+        ):
+            return Setting(self._distance_to_bend(index, -1) < self._distance_to_bend(index, 1))
+        return Setting()
+
+    def _distance_to_bend(self, index: int, step: int) -> float:
+        """How far the next bend lies that no other edge comes before."""
+        distance = 0.0
+        for other in self._walk(index, step):
+            element = self.elements[other]
+            if isinstance(element, xt.DipoleEdge):
+                break
+            whole = self.whole(other) if kinds.family(element) else None
+            if getattr(whole, "h", 0) or getattr(whole, "hxl", 0):
+                return distance
+            distance += self._length(other)
+        return math.inf
+
+    def _field_goes_on(self, index: int, step: int) -> bool:
+        """Whether the neighbour of a variable solenoid takes up its field without a jump."""
+        for other in self._walk(index, step):
+            neighbour, solenoid = self.elements[other], self.elements[index]
+            if isinstance(neighbour, SpinCorrection) or self._is_gapless(other):
+                continue
+            near, far = (1, 0) if step > 0 else (0, 1)
+            return bool(
+                type(neighbour) is xt.VariableSolenoid
+                and (other - index) * step > 0  # the line may not be a ring
+                and solenoid.ks_profile[near] == neighbour.ks_profile[far]
+                and all(getattr(solenoid, name) == getattr(neighbour, name) for name in _FRAME)
+                and not any(each.rot_x_rad or each.rot_y_rad for each in (solenoid, neighbour))
+            )
+        return False
