@@ -19,3 +19,8 @@ def variables_in(expression: Any) -> set[str]:
 def value_of(expression: Any) -> Any:
     """The present value of an xdeps expression. Anything else is returned as it is."""
     return expression._get_value() if hasattr(expression, "_get_value") else expression
+
+
+def magnet_of(element: Any) -> Any:
+    """The element that a slice was cut from. Any other element is returned as it is."""
+    return getattr(element, "_parent", None) or element

@@ -1,6 +1,5 @@
 """Placing a Siberian snake, or any other spin rotator, in a line."""
 
-import difflib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +9,13 @@ from lark import LarkError
 from xdeps.refs import is_ref
 
 from ..errors import SpinError
-from . import _xtrack
 from ._xtrack_loading import value_of, variables_in
 from .elements import SpinRotator
 from .elements.rotator import unit_vector
+from .gaps import gap_at, gap_before
 from .species import finite_number
 
 _AXIS_FIELDS = ("axis_x", "axis_y", "axis_s")
-_S_TOLERANCE = 1e-9
 
 
 def insert_snake(
@@ -47,7 +45,7 @@ def insert_snake(
     _check_line_and_name(line, name)
     fields = {**_axis_fields(line, axis), "angle": _number_or_knob(line, angle, "angle")}
     snake = SpinRotator(**{field: value_of(value) for field, value in fields.items()})
-    index = _index_of_name(line, at) if isinstance(at, str) else _cut_at(line, at)
+    index = gap_before(line, at) if isinstance(at, str) else gap_at(line, finite_number(at, "at"))
     line.discard_tracker()
     line.env.elements[name] = snake
     for field, value in fields.items():
@@ -95,34 +93,3 @@ def _number_or_knob(line: xt.Line, given: Any, what: str) -> Any:
             "number, or an expression of variables that the line has."
         ) from error
     return knob
-
-
-def _index_of_name(line: xt.Line, at: str) -> int:
-    names = list(line.element_names)
-    if at == "_end_point":
-        return len(names)
-    base, separator, count = (at, "", "") if at in names else at.rpartition("::")
-    indices = [index for index, name in enumerate(names) if name == base]
-    if not indices:
-        close = difflib.get_close_matches(base or at, set(names))
-        hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else "Give its name or s."
-        raise SpinError(f"The line has no element {at!r}. {hint}")
-    if not separator and len(indices) == 1:
-        return indices[0]
-    if count.isdecimal() and int(count) < len(indices):
-        return indices[int(count)]
-    raise SpinError(
-        f"at={at!r} is ambiguous or out of range: the line has {base!r} {len(indices)} times. "
-        f"Choose from '{base}::0' to '{base}::{len(indices) - 1}'."
-    )
-
-
-def _cut_at(line: xt.Line, at: float) -> int:
-    s = finite_number(at, "at")
-    starts = line.get_table().s
-    if not -_S_TOLERANCE <= s <= starts[-1] + _S_TOLERANCE:
-        raise SpinError(f"at={s} is outside the line. Give an s from 0 to {starts[-1]} m.")
-    if np.abs(starts - s).min() > _S_TOLERANCE:
-        line.cut_at_s([s], s_tol=_S_TOLERANCE, with_progress=False)
-        starts = line.get_table().s
-    return int(np.argmax(starts >= s - _S_TOLERANCE))

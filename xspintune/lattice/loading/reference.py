@@ -76,7 +76,8 @@ def set_reference_particle(line: xt.Line, saved: Beam | None, requested: Beam) -
         particle.p0c = momentum(species.mass0, energy)
         particle.t_sim = line.get_length() / (particle.beta0[0] * speed_of_light)
         line.particle_ref = particle
-    particle.anomalous_magnetic_moment = moment
+    if particle.anomalous_magnetic_moment[0] != moment:  # else a knob on it would be lost
+        particle.anomalous_magnetic_moment = moment
 
 
 def _species_and_energy(saved: Beam, requested: Beam) -> tuple[Species, dict[str, float]]:

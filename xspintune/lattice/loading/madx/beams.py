@@ -14,6 +14,7 @@ ENERGY_KEYS = ("energy", "pc", "gamma", "beta", "brho")  # in MAD-X's order of p
 SPECIES_KEYS = ("particle", "mass", "charge")
 # For these MAD-X ignores the mass and charge that are given.
 MADX_SPECIES = ("electron", "positron", "proton", "antiproton", "posmuon", "negmuon")
+DEFAULT_BEAM = "default_beam"  # of the sequences that have none of their own
 _GEV = 1e9
 
 

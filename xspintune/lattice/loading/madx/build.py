@@ -12,7 +12,6 @@ from ... import _xtrack
 from ..._xtrack_loading import drift_of_length, value_of
 from .apertures import aperture
 from .convert import Recipe, convert
-from .edges import with_edge_sides
 from .knobs import Knobs
 from .model import Element, Lattice
 from .settings import Settings
@@ -23,7 +22,7 @@ def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
     if not lattice.items:
         raise SpinError(f"The sequence {lattice.name} is empty. Choose another with sequence=.")
     builder = _Builder(lattice)
-    names = [name for item in with_edge_sides(lattice.items) for name in builder.names_of(item)]
+    names = [name for item in lattice.items for name in builder.names_of(item)]
     notes = builder.notes()
     builder.knobs.define_the_rest()
     line = builder.line

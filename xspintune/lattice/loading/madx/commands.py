@@ -2,13 +2,10 @@
 
 import re
 
+from .keywords import DISPLAY_COMMANDS
 from .script import flattened
 from .statements import NAME, Statement
 
-DISPLAY_OPTIONS = {"echo", "echomacro", "echosystem", "info", "warn", "verbose", "debug", "trace"}
-DISPLAY_OPTIONS |= {"tell", "verify", "twiss_print"}
-# Nothing later can depend on these, so MAD-X need not run them.
-DISPLAY_COMMANDS = {"plot", "setplot", "resplot", "title", "show", "help", "value"}
 # These fill tables and files, which matter only to statements that need MAD-X anyway.
 _REPORTS = {"twiss", "survey", "select", "set", "beta0", "savebeta", "print", "printf", "assign"}
 

@@ -110,7 +110,7 @@ def _edges(element: Settings) -> dict[str, Any]:
 
 def _dipole_edge(element: Settings) -> Recipe:
     fields = {"k": element["h"], **{name: element[name] for name in ("e1", "hgap", "fint")}}
-    side = "entry" if element.number("entrance") else "exit"
+    side = "entry" if element.number("entrance", 1) else "exit"
     return xt.DipoleEdge, {**fields, "side": side, **_placement(element)}
 
 
@@ -120,31 +120,57 @@ def _magnet(cls: type, strength: str, element: Settings) -> Recipe:
 
 
 def _multipole(element: Settings) -> Recipe:
-    if any(element.numbers("ksl")[:1]):
+    fields = {"length": element["lrad"], **_multipoles(element), **_placement(element)}
+    normal, skew = (any(element.numbers(name)[:1]) for name in ("knl", "ksl"))
+    has_angle = element.number("angle") != 0
+    if skew and (normal or has_angle):
         raise SpinError(
-            f"The multipole {element.name} has a skew dipole, ksl[0], which bends MAD-X's "
-            "reference orbit. Write it as knl with a tilt, or as a vkicker."
+            f"The multipole {element.name} bends in both planes. Write it as knl with a tilt."
         )
     # Without an angle, the dipole strength bends the reference orbit.
-    bend = element["angle"] if element.number("angle") else _total(*element.array("knl")[:1])
-    fields = {"length": element["lrad"], "hxl": bend}
-    return xt.Multipole, fields | _multipoles(element) | _placement(element)
+    dipole = element.array("ksl" if skew else "knl")[:1]
+    fields["hxl"] = element["angle"] if has_angle else _total(*dipole)
+    if skew:  # xtrack bends in x only, so we tilt the frame and roll the field back
+        fields["rot_s_rad"] = _total(element["tilt"], -math.pi / 2)
+        fields |= _rolled(fields, math.pi / 2)
+    if normal or skew or has_angle:
+        # Moving a thin bend in xtrack moves the reference orbit too, which would hide the error.
+        element.reject("ds", "ealign ds")
+        if roll := element.number("dpsi") + element.number("ealign dpsi"):
+            del fields["rot_s_rad_no_frame"]
+            fields |= _rolled(fields, roll)
+    return xt.Multipole, fields
+
+
+def _rolled(fields: dict[str, Any], angle: float) -> dict[str, Any]:
+    """knl and ksl of the same field, rolled by `angle` about s."""
+    knl, ksl = [], []
+    orders = zip_longest(fields.get("knl", []), fields.get("ksl", []), fillvalue=0.0)
+    for poles, (normal, skew) in enumerate(orders, start=1):
+        cos, sin = (round(function(poles * angle), 15) for function in (math.cos, math.sin))
+        knl.append(_total(normal * cos, skew * sin))
+        ksl.append(_total(skew * cos, -normal * sin))
+    return {"knl": knl, "ksl": ksl}
 
 
 def _kicker(element: Settings) -> Recipe:
-    kicks = {"h": 0.0, "v": 0.0}
-    for plane in element.kind[0] if element.kind in ("hkicker", "vkicker") else "hv":
-        single = element["kick"] if element.kind == f"{plane}kicker" else 0.0
-        error = element.numbers("efcomp dkn" if plane == "h" else "efcomp dks")[:1]
-        kicks[plane] = _total(single, element[f"{plane}kick"], element[f"c{plane}kick"], *error)
     thick = element.number("l") != 0
     fields = {"length": element["l" if thick else "lrad"], "isthick": thick}
-    return xt.Multipole, {
-        "knl": [-kicks["h"]],
-        "ksl": [kicks["v"]],
-        **fields,
-        **_placement(element),
-    }
+    kicks = {"knl": [-_kick(element, "h", "dkn")], "ksl": [_kick(element, "v", "dks")]}
+    return xt.Multipole, fields | kicks | _placement(element)
+
+
+def _kick(element: Settings, plane: str, error_name: str) -> Any:
+    """The kick in the plane "h" or "v", with its field error and what `correct` has added."""
+    if element.kind not in ("kicker", "tkicker", f"{plane}kicker"):
+        return 0.0
+    element.ignore(f"{plane}kick")
+    uses_kick = element.number("kick") != 0 or f"{plane}kick" not in element
+    errors = element.numbers(f"efcomp {error_name}")
+    if any(errors[1:]):
+        element.reject(f"efcomp {error_name}")
+    own = element["kick" if uses_kick else f"{plane}kick"]
+    return _total(own, element[f"correct c{plane}kick"], *errors[:1])
 
 
 def _solenoid(element: Settings) -> Recipe:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..reference import Beam
-from .beams import ENERGY_KEYS, SPECIES_KEYS, beam_from
+from .beams import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
 from .model import Attribute, Element, Lattice, Quantity
 from .staging import PREFIX
 from .statements import NAME, Statement
@@ -25,7 +25,17 @@ def extract_lattice(madx: Any, name: str, beams: list[Statement]) -> Lattice:
     items = [reader.item(node, repeated=counts[node.name] > 1) for node in nodes]
     parameters = madx.globals.cmdpar.items()
     variables = {n: reader.quantity(p.value, p.expr) for n, p in parameters if PREFIX not in n}
-    return Lattice(name, items, variables, _beam(madx, name, beams), bool(madx.options.rbarc))
+    lattice = Lattice(name, items, variables, _beam(madx, name, beams), bool(madx.options.rbarc))
+    if not madx.options.thin_foc and any(_is_thin_bend(node) for node in nodes):
+        lattice.notes.append(
+            "The option thin_foc=false is not applied: thin bends with lrad focus in xtrack. "
+            "Set lrad to zero to be without that."
+        )
+    return lattice
+
+
+def _is_thin_bend(node: Any) -> bool:
+    return node.base_name == "multipole" and node.lrad != 0 and node.knl[0] != 0
 
 
 def _is_sequence_end(node: Any) -> bool:
@@ -34,12 +44,13 @@ def _is_sequence_end(node: Any) -> bool:
 
 def _beam(madx: Any, name: str, statements: list[Statement]) -> Beam:
     """MAD-X's values of those settings that the file gave."""
-    owner = name if name in madx.beams else None
-    beam = madx.beams[owner or "default_beam"]
+    owner = name if name in madx.beams else DEFAULT_BEAM
+    beam = madx.beams[owner]
+    # A name that is no beam's is a macro's argument, and may stand for this sequence.
     others = set(madx.beams) - {owner}
-    own = [s for s in statements if (s.argument("sequence") or "default_beam") not in others]
-    if owner is None:
-        own = [s for s in statements if s.argument("sequence") is None]
+    own = [s for s in statements if (s.argument("sequence") or DEFAULT_BEAM) not in others]
+    if owner == DEFAULT_BEAM:
+        own = [s for s in own if s.argument("sequence") in (None, DEFAULT_BEAM)]
     keys = {"bv"}
     if any(s.argument(*SPECIES_KEYS) is not None for s in own):
         keys.update(SPECIES_KEYS)
@@ -97,12 +108,13 @@ class _Reader:
 
 def _errors(node: Any) -> dict[str, Attribute]:
     """What ``ealign``, ``efcomp`` and ``correct`` have put on this occurrence."""
-    numbers = {f"correct {name}": node._attr[name] for name in ("chkick", "cvkick")}
+    numbers = {f"correct {name}": getattr(node, name) for name in ("chkick", "cvkick")}
     if node.align_errors is not None:
         numbers |= {f"ealign {name}": getattr(node.align_errors, name) for name in _ALIGNMENT}
     errors: dict[str, Attribute] = {n: Quantity(value) for n, value in numbers.items() if value}
     for group, names in ((node.field_errors, ("dkn", "dks")), (node.phase_errors, ("dpn", "dps"))):
         for name in names if group is not None else ():
-            if values := np.trim_zeros(list(getattr(group, name)), "b"):
-                errors[f"efcomp {name}"] = [Quantity(value) for value in values]
+            values = np.trim_zeros(np.array(getattr(group, name)), "b")
+            if values.size:
+                errors[f"efcomp {name}"] = [Quantity(float(value)) for value in values]
     return errors

@@ -1,4 +1,10 @@
-"""The attributes of MAD-X's element classes."""
+"""MAD-X's commands, options, and the attributes of its element classes."""
+
+STOP_COMMANDS = ("stop", "exit", "quit")
+DISPLAY_OPTIONS = {"echo", "echomacro", "echosystem", "info", "warn", "verbose", "debug", "trace"}
+DISPLAY_OPTIONS |= {"tell", "verify", "twiss_print"}
+# Nothing later can depend on these, so MAD-X need not run them.
+DISPLAY_COMMANDS = {"plot", "setplot", "resplot", "title", "show", "help", "value"}
 
 # Book-keeping, and settings for PTC, for slicing or for other modules. No field depends on them.
 INERT = {
@@ -6,6 +12,10 @@ INERT = {
     *("kmax", "kmin", "calib", "polarity", "aper_tol", "model", "method", "exact", "nst", "slice"),
     *("thick", "frngmax", "chflag", "cvflag", "lrad", "n_bessel", "no_cavity_totalpath", "betrf"),
     *("pg", "shunt", "tfill", "rbend_length", "slice_straight"),
+}
+INERT_IN_BEAM = {
+    *("ex", "ey", "et", "exn", "eyn", "sigt", "sige", "kbunch", "npart", "bcurrent", "bunched"),
+    *("radiate", "freq0", "circ", "dtbyds", "deltap", "alfa", "u0", "qs", "arad", "pdamp", "n1min"),
 }
 FLAGS = {"kill_ent_fringe", "kill_exi_fringe", "thick", "entrance", "no_cavity_totalpath"}
 WORDS = {"type", "comments", "apertype"}
@@ -27,7 +37,7 @@ _OWN = {
     "sextupole": "tilt k2 k2s knl ksl",
     "octupole": "tilt k3 k3s knl ksl",
     "multipole": "tilt lrad knl ksl angle",
-    "solenoid": "ks ksi lrad",
+    "solenoid": "ks lrad",
     "rfcavity": "volt lag freq harmon betrf pg shunt tfill n_bessel no_cavity_totalpath",
     "crabcavity": "volt lag freq tilt",
     "elseparator": "tilt lrad ex ey",

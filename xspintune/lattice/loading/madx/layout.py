@@ -49,7 +49,8 @@ def expand_sequence(
 ) -> Iterator[Element | float]:
     """The sequence's elements, with the gaps between them."""
     reached = 0.0
-    for place, at in zip(sequence.places, _positions(sequence, variables), strict=True):
+    positions = _positions(sequence, elements, variables)
+    for place, at in zip(sequence.places, positions, strict=True):
         length = _length(elements[place.name])
         gap = at - REFERENCE_POINTS[sequence.refer] * length - reached
         yield from _gap(gap, place.name)
@@ -58,7 +59,9 @@ def expand_sequence(
     yield from _gap(variables.number(sequence.length) - reached, "the end of the sequence")
 
 
-def _positions(sequence: Sequence, variables: Variables) -> Iterator[float]:
+def _positions(
+    sequence: Sequence, elements: dict[str, Element], variables: Variables
+) -> Iterator[float]:
     by_name: dict[str, list[Place]] = {}
     for place in sequence.places:
         by_name.setdefault(place.name, []).append(place)
@@ -68,7 +71,9 @@ def _positions(sequence: Sequence, variables: Variables) -> Iterator[float]:
             origins = by_name.get(place.origin, [])
             if len(origins) != 1 or origins[0].origin is not None:
                 raise ValueError(f"from={place.origin} is not one element at a fixed place")
-            at += variables.number(origins[0].at)
+            # `from` means the centre of that element, whatever the sequence refers to.
+            to_centre = (0.5 - REFERENCE_POINTS[sequence.refer]) * _length(elements[place.origin])
+            at += variables.number(origins[0].at) + to_centre
         yield at
 
 

@@ -9,12 +9,13 @@ from .staging import PREFIX
 from .statements import Statement
 
 _ENTRY = re.compile(
-    rf"^ *! {PREFIX}(?P<number>\w+)|(?:\+{{6}} (?:warning|error)|\+=\+=\+= fatal): *(?P<message>.*)",
+    rf"^ *! {PREFIX}(?P<number>\w+)"
+    r"|(?:\+{6} (?:warning|error)|\+=\+=\+= fatal): *(?P<message>.*)",
     re.MULTILINE | re.IGNORECASE,
 )
 _SKIPPED = re.compile(r"not recogni|illegal|unknown|not found|skipped|missing|undefined|invalid")
 # A division by zero is reported where a knob is made of it. The others do not touch the lattice.
-_HARMLESS = re.compile(r"division by zero|twiss failed|^twiss|^twcpin|^twcpgo|^tmclor")
+_HARMLESS = re.compile(r"division by zero|^both .* specified|^tw(iss|cpin|cpgo)|^tmclor")
 _REPORTS = {"twiss", "survey", "write", "print", "printf", "save", "emit", "aperture", "savebeta"}
 
 
@@ -44,8 +45,7 @@ class Log:
 
     def _complaints(self) -> Iterator[tuple[Statement | None, str]]:
         for statement, message in self._entries():
-            in_report = statement is not None and statement.command in _REPORTS
-            if message and not in_report and not _HARMLESS.search(message.lower()):
+            if message and not _is_report(statement) and not _HARMLESS.search(message.lower()):
                 yield statement, message
 
     def _entries(self) -> Iterator[tuple[Statement | None, str | None]]:
@@ -55,6 +55,12 @@ class Log:
             if number := entry["number"]:
                 statement = self._statements[int(number)] if number.isdigit() else None
             yield statement, entry["message"] and " ".join(entry["message"].split())
+
+
+def _is_report(statement: Statement | None) -> bool:
+    if statement is not None and statement.command == "select":
+        return statement.argument("flag") not in ("error", "makethin", "seqedit")
+    return statement is not None and statement.command in _REPORTS
 
 
 def _place(statement: Statement | None) -> str:

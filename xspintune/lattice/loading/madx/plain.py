@@ -8,17 +8,24 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..choice import choose_line
-from .beams import ENERGY_KEYS, SPECIES_KEYS, beam_from
-from .commands import DISPLAY_OPTIONS, changes_nothing, outermost_lines
-from .keywords import ARRAYS, ATTRIBUTES, FLAGS, WORDS
+from .beams import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
+from .commands import changes_nothing, outermost_lines
+from .keywords import (
+    ARRAYS,
+    ATTRIBUTES,
+    DISPLAY_OPTIONS,
+    FLAGS,
+    INERT_IN_BEAM,
+    STOP_COMMANDS,
+    WORDS,
+)
 from .layout import REFERENCE_POINTS, Place, Sequence, expand_line, expand_sequence
 from .model import Attribute, Element, Lattice
-from .script import STOP_COMMANDS, missing_file
+from .script import missing_file
 from .statements import NAME, Argument, Statement, split_at_commas, unquoted
 from .variables import Value, Variables
 
-_BEAM_NUMBERS = {*ENERGY_KEYS, "mass", "charge", "bv", "ex", "ey", "et", "exn", "eyn", "sigt"}
-_BEAM_NUMBERS |= {"sige", "kbunch", "npart", "bcurrent"}
+_BEAM_NUMBERS = {*ENERGY_KEYS, "mass", "charge", "bv"}
 
 
 class NeedsMadx(Exception):
@@ -63,7 +70,7 @@ class _Reader:
         self.elements: dict[str, tuple[str, dict[str, Any]]] = {}
         self.lines: dict[str, str] = {}
         self.sequences: dict[str, Sequence] = {}
-        self.beams: dict[str | None, dict[str, Any]] = {}
+        self.beams: dict[str, dict[str, Any]] = {}
         self.open_sequence: Statement | None = None
         self.used: str | None = None
 
@@ -71,6 +78,8 @@ class _Reader:
         command = statement.command
         if statement.end != ";":
             raise ValueError("it is a condition, a loop or a macro")
+        if statement.runs_on and not statement.assignment:
+            raise ValueError("a line of it ends without a comma or semicolon")
         if statement.assignment:
             self._assign(statement.assignment)
         elif self.open_sequence is not None:
@@ -98,7 +107,7 @@ class _Reader:
             if unknown := [member for member in members if member not in elements]:
                 raise ValueError(f"its member {unknown[0]} is not a defined element or line")
             items = [elements[member] for member in members]
-        beam = beam_from(self.beams.get(name, self.beams.get(None, {})))
+        beam = beam_from(self.beams.get(name, self.beams.get(DEFAULT_BEAM, {})))
         return Lattice(name, items, self.variables.quantities(), beam)
 
     def _assign(self, assignment: re.Match[str]) -> None:
@@ -147,13 +156,13 @@ class _Reader:
         sequence.places.append(Place(name, at, statement.argument("from")))
 
     def _beam(self, statement: Statement) -> None:
-        if not _only(statement, {*_BEAM_NUMBERS, "particle", "sequence", "radiate", "bunched"}):
+        if not _only(statement, {*_BEAM_NUMBERS, *INERT_IN_BEAM, "particle", "sequence"}):
             raise ValueError("it has an unusual attribute")
         given: dict[str, Any] = {
             name: self.variables.read("=", value) if name in _BEAM_NUMBERS else unquoted(value)
             for name, _, value in statement.arguments
         }
-        settings = self.beams.setdefault(given.get("sequence"), {})
+        settings = self.beams.setdefault(given.get("sequence", DEFAULT_BEAM), {})
         if given.keys() & ENERGY_KEYS:
             for key in ENERGY_KEYS:
                 settings.pop(key, None)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from ....errors import SpinError
 from ..text import read_text
+from .keywords import STOP_COMMANDS
 from .statements import STRING, Statement, split_statements, unquoted
 from .syntax import check_syntax
 
-STOP_COMMANDS = ("stop", "exit", "quit")
 # The keyword may be left out after `call`.
 FILE_ARGUMENT = re.compile(rf"(?:\bfile ?= ?|^call ?,? ?(?=[\"']))({STRING}|[^\s,]+)", re.I)
 

@@ -43,9 +43,9 @@ class Settings:
         """For attributes that make no difference to this element."""
         self._used.update(names)
 
-    def reject(self, name: str) -> None:
-        """For an attribute that was looked at and cannot be applied."""
-        self._used.discard(name)
+    def reject(self, *names: str) -> None:
+        """For attributes that were looked at and cannot be applied."""
+        self._used.difference_update(names)
 
     def unused(self) -> list[str]:
         """The attributes that are not zero and have not been asked for."""

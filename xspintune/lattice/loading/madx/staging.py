@@ -4,14 +4,18 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .commands import DISPLAY_COMMANDS, DISPLAY_OPTIONS
-from .script import FILE_ARGUMENT, STOP_COMMANDS, file_name, locate
-from .statements import Statement
+from .keywords import DISPLAY_COMMANDS, DISPLAY_OPTIONS, STOP_COMMANDS
+from .script import FILE_ARGUMENT, file_name, locate
+from .statements import STRING, Statement
 
 # Starts our own variables and log marks.
 PREFIX = "xspintune_"
 _STOPPED = f"{PREFIX}stopped"
-_READERS = {"call", "readtable", "readmytable"}
+_CLOCK = f"{PREFIX}clock"
+ERROR_COMMANDS = {"ealign", "efcomp", "seterr", "correct", "readcorr", "setcorr"}
+_TRACED = {"beam", "use", "seqedit", "makethin", *ERROR_COMMANDS}
+_OTHER_OUTPUTS = re.compile(rf"\b(sectorfile|clist|mlist) ?= ?(?:{STRING}|[^\s,]+)", re.I)
+READERS = {"call", "readtable", "readmytable"}
 # They act on the user's folders. Skipping them is reported, since a later call may depend on it.
 _OUTSIDE = {"system", "chdir", "removefile", "renamefile", "copyfile"}
 
@@ -45,18 +49,19 @@ class Staging:
 
     def _rewritten(self, statement: Statement, callers: tuple[Path, ...]) -> Iterator[str]:
         command = None if statement.label else statement.command
-        reached = f"{PREFIX}reached_{len(self.statements) - 1} = 1;"
+        # The clock orders the statements that were reached, also in loops and macros.
+        reached = f"{_CLOCK} = {_CLOCK} + 1; {PREFIX}reached_{len(self.statements) - 1} = {_CLOCK};"
         if command in STOP_COMMANDS:
             yield f"{_STOPPED} = 1; {reached} return;"
         elif command in _OUTSIDE:
             yield reached
         elif command == "option":
             yield from _lattice_options(statement)
-        elif command in _READERS:
+        elif command in READERS:
             yield from self._reading(statement, callers, reached)
-        elif command in ("beam", "use", "endedit"):
-            yield f"{statement.spelled}; {reached}"
-        elif command not in DISPLAY_COMMANDS and not _is_to_terminal(statement):
+        elif command in _TRACED:
+            yield f"{reached} {self._writing(statement)};"
+        elif command not in DISPLAY_COMMANDS and command != "assign":  # it would divert the log
             yield self._writing(statement) + statement.end
 
     def _reading(self, statement: Statement, callers: tuple[Path, ...], mark: str) -> Iterator[str]:
@@ -73,10 +78,11 @@ class Staging:
 
     def _writing(self, statement: Statement) -> str:
         name = None if statement.assignment else file_name(statement)
-        if name is None:
-            return statement.spelled
-        ours = self._written.setdefault(name, f"{PREFIX}output_{len(self._written)}")
-        return _with_file(statement, ours)
+        text = statement.spelled
+        if name is not None:
+            ours = self._written.setdefault(name, f"{PREFIX}output_{len(self._written)}")
+            text = _with_file(statement, ours)
+        return text if statement.assignment else _OTHER_OUTPUTS.sub(r"\1=\1", text)
 
 
 def _with_file(statement: Statement, name: str) -> str:
@@ -84,10 +90,6 @@ def _with_file(statement: Statement, name: str) -> str:
         return match[0].removesuffix(match[1]) + f'"{name}"'
 
     return FILE_ARGUMENT.sub(renamed, statement.spelled, count=1)
-
-
-def _is_to_terminal(statement: Statement) -> bool:
-    return statement.command == "assign"
 
 
 def _lattice_options(statement: Statement) -> Iterator[str]:

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ....errors import SpinError
+from .keywords import STOP_COMMANDS
 
 NAME = r"[a-z_][\w.$%]*"
 STRING = r""""[^"]*"|'[^'\n]*'"""
 ASSIGNMENT = re.compile(
-    rf"(?P<qualifiers>(?:(?:const|real|int|shared) )*)(?P<name>{NAME}) ?(?P<sign>:?=) ?(?P<value>.*)"
+    rf"(?P<qualifiers>(?:(?:const|real|int|shared) )*)"
+    rf"(?P<name>{NAME}) ?(?P<sign>:?=) ?(?P<value>.*)"
 )
 _TOKEN = re.compile(
     rf"(?P<comment>(?:!|//)[^\n]*|/\*.*?\*/)|(?P<string>{STRING})|(?P<unclosed>/\*|[\"'])"
@@ -33,7 +35,7 @@ class Argument(NamedTuple):
     value: str
 
 
-@dataclass
+@dataclass(eq=False)
 class Statement:
     """One statement on one line, in lower case, without comments or its semicolon."""
 
@@ -43,6 +45,7 @@ class Statement:
     line: int
     depth: int = 0  # the number of blocks around it
     end: str = ";"  # "{" for the head of a block, and "}" for its end, which has no text
+    runs_on: bool = False  # one of its lines ends, and the next begins, as whole statements do
     called: list["Statement"] | None = None
 
     def __str__(self) -> str:
@@ -126,8 +129,9 @@ def split_statements(path: Path, text: str) -> Iterator[Statement]:
                 continue
         if pieces or piece.strip():
             pieces.append(piece if token["string"] else _CONTINUATION.sub("", piece))
-    if pieces:
-        raise _statement(pieces, path, start).error("the file ends without a semicolon")
+    last = _statement(pieces, path, start)
+    if last.text not in ("", "return", *STOP_COMMANDS):
+        raise last.error("the file ends without a semicolon")
     if blocks:
         raise blocks[-1].error("its { is never closed")
 
@@ -151,6 +155,7 @@ def _statement(
     # MAD-X's own `save` breaks lines inside exponents.
     joined = re.sub(r"(?<![\w.])([\d.]+[eE][+-]?)\n\s*(?=[+-]?\d)", r"\1", "".join(pieces))
     parts = re.split(f"({STRING})", joined)
+    runs_on = bool(re.search(r"[\w)}] *\n\s*[A-Za-z]", "s".join(parts[::2]).replace("\t", " ")))
     parts[::2] = (re.sub(r": =", ":=", re.sub(r"\s+", " ", part)) for part in parts[::2])
     spelled = "".join(parts).replace("\n", " ").strip()
-    return Statement(spelled.lower(), spelled, path, line, depth, end)
+    return Statement(spelled.lower(), spelled, path, line, depth, end, runs_on)

@@ -2,15 +2,21 @@
 
 import re
 
-from .statements import STRING, Statement
+from .keywords import ATTRIBUTES, DISPLAY_COMMANDS, STOP_COMMANDS, WORDS
+from .statements import NAME, STRING, Statement
 
 # Their arguments are free text, patterns, or lists of names.
 _FREE_FORM = {"title", "print", "printf", "system", "select", "exec", "help", "show", "value"}
-_OPERAND_PAIR = re.compile(r"[\w.)] [\w.]|\) ?[\w.(]|(?<![\w.])[\d.]+ ?\(")
+# MAD-X never sees these as they stand, so it cannot object to a statement that they swallow.
+_NEVER_RUN = {*DISPLAY_COMMANDS, *STOP_COMMANDS, "call", "return", "assign", "system"}
+_NUMERIC = {"at", "energy", "pc", "gamma", "mass", "dkn", "dks"}.union(*ATTRIBUTES.values()) - WORDS
+_OPERAND_PAIR = re.compile(r"[\w.)}] [\w.]|\) ?[\w.(]|(?<![\w.])[\d.]+ ?\(")
 
 
 def check_syntax(statement: Statement) -> None:
     """Raise for a lost semicolon, bracket, operator or value."""
+    if statement.runs_on and statement.command in _NEVER_RUN:
+        raise statement.error("a semicolon is missing at the end of a line")
     if statement.end != ";" or statement.command in _FREE_FORM:
         return
     code = re.sub(STRING, "", statement.text)
@@ -22,10 +28,15 @@ def check_syntax(statement: Statement) -> None:
             raise statement.error(f"its {opening} and {closing} do not match")
     if statement.assignment:
         _check_value(statement, statement.assignment["value"])
+        return
+    for name, sign, value in statement.arguments:
+        if sign and name in _NUMERIC:
+            # The comma before the next attribute may be left out.
+            _check_value(statement, re.split(rf" {NAME} ?:?=", value)[0])
 
 
 def _check_value(statement: Statement, value: str) -> None:
-    if not value:
+    if not value or re.search(r"[{,] ?,|, ?}", value):
         raise statement.error("a value is missing")
     if re.search("[=:]", value) or _OPERAND_PAIR.search(value):
         raise statement.error(f"a semicolon, comma or operator is missing in `{value}`")

@@ -1,0 +1,111 @@
+"""Finding or making the place for a new thin element, as an index into ``element_names``."""
+
+import difflib
+import warnings
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import SpinError, SpinWarning
+from . import _xtrack
+from ._xtrack_loading import magnet_of
+from .elements import SpinRotator
+from .elements.base import SpinElement
+
+_S_TOLERANCE = 1e-9
+
+
+def gap_before(line: xt.Line, name: str) -> int:
+    """The place before the element that twiss calls `name`. It needs no tracker."""
+    index = _index_of(list(line.element_names), name)
+    while _is_correction(_element(line, index)):
+        index += 1
+    return index
+
+
+def gap_at(line: xt.Line, s: float) -> int:
+    """The place at `s`, before any thin elements there. A thick element across it is cut."""
+    starts = line.get_table().s
+    if not -_S_TOLERANCE <= s <= starts[-1] + _S_TOLERANCE:
+        raise SpinError(f"at={s} is outside the line. Give an s from 0 to {starts[-1]} m.")
+    if np.abs(starts - s).min() > _S_TOLERANCE:
+        _cut(line, int(np.argmax(starts > s)) - 1, s)
+        starts = line.get_table().s
+    index = int(np.argmax(starts >= s - _S_TOLERANCE))
+    while _closes_a_magnet(line, index):
+        index += 1
+    return index
+
+
+def _index_of(names: list[str], at: str) -> int:
+    if at == "_end_point":
+        return len(names)
+    base, separator, count = at.rpartition("::") if at not in names else (at, "", "")
+    indices = [index for index, name in enumerate(names) if name == base]
+    if not indices:
+        close = difflib.get_close_matches(base or at, set(names))
+        hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else "Give its name or s."
+        raise SpinError(f"The line has no element {at!r}. {hint}")
+    if not separator and len(indices) == 1:
+        return indices[0]
+    if count.isdecimal() and int(count) < len(indices):
+        return indices[int(count)]
+    raise SpinError(
+        f"at={at!r} is {'out of range' if separator else 'ambiguous'}: the line has {base!r} "
+        f"{len(indices)} times. Choose from '{base}::0' to '{base}::{len(indices) - 1}'."
+    )
+
+
+def _element(line: xt.Line, index: int) -> Any:
+    names = line.element_names
+    return _xtrack.resolved(line, names[index]) if index < len(names) else None
+
+
+def _is_correction(element: Any) -> bool:
+    """Whether it mends the spin transport of the element before it, and must stay next to that."""
+    return isinstance(element, SpinElement) and not isinstance(element, SpinRotator)
+
+
+def _closes_a_magnet(line: xt.Line, index: int) -> bool:
+    element = _element(line, index)
+    if isinstance(element, xt.Marker):
+        return line.element_names[index].endswith("_exit")  # as slicing names them
+    if isinstance(element, xt.DipoleEdge):
+        return element.side == "exit"
+    return _is_correction(element) or type(element).__name__.endswith("Exit")
+
+
+def _cut(line: xt.Line, index: int, s: float) -> None:
+    name = line.element_names[index]
+    if _is_correction(_element(line, index + 1)):
+        raise SpinError(
+            f"at={s} is inside {name!r}, whose spin transport has been completed as a whole. "
+            "Insert this snake before complete_spin_transport, or at an end of the element."
+        )
+    if _focuses_in_kicks(magnet_of(_element(line, index))):
+        warnings.warn(
+            f"xtrack applies a part of the gradient of {name!r} as thin kicks, so cutting it at "
+            f"s={s} shifts the optics. Raise its num_multipole_kicks first, or use an end of it.",
+            SpinWarning,
+            stacklevel=4,
+        )
+    names, known = list(line.element_names), set(_xtrack.element_dict(line))
+    try:
+        line.cut_at_s([s], s_tol=_S_TOLERANCE, with_progress=False)
+    except Exception as error:
+        line.discard_tracker()
+        line.element_names = names
+        for added in set(_xtrack.element_dict(line)) - known:
+            del _xtrack.element_dict(line)[added]
+        raise SpinError(
+            f"at={s} is inside {name!r}, which xtrack cannot cut. Choose an s at one of its ends."
+        ) from error
+
+
+def _focuses_in_kicks(magnet: Any) -> bool:
+    """Whether it is left to xtrack's default steps, which are exact only for k1."""
+    if isinstance(magnet, xt.Bend | xt.RBend) or getattr(magnet, "num_multipole_kicks", 1) > 1:
+        return False  # a bend's default steps are fine enough
+    gradients = [*getattr(magnet, "knl", ())[1:2], *getattr(magnet, "ksl", ())[1:2]]
+    return any([getattr(magnet, "k1s", 0), *gradients])
