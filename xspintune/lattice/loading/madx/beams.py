@@ -1,12 +1,13 @@
 """What ``beam`` statements say about the reference particle."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 from scipy.constants import speed_of_light
 
-from ....errors import SpinError
+from ....errors import SpinError, SpinWarning
 from ...species import Species, find_species, recognise
 from ..reference import Beam
 
@@ -33,13 +34,27 @@ def beam_from(settings: dict[str, Any]) -> Beam:
 def _species(settings: dict[str, Any]) -> Species | None:
     name = settings.get("particle", "")
     named = find_species(name)
-    if name in MADX_SPECIES or "mass" not in settings:
+    if named and name in MADX_SPECIES:
+        _warn_if_overruled(named, settings)
+        return named
+    if "mass" not in settings:
         return named
     mass, charge = settings["mass"] * _GEV, settings.get("charge", named.q0 if named else 1.0)
     if mass <= 0 or charge == 0:
         raise SpinError("The beam's mass or charge is zero. Correct the beam statement.")
     known = recognise(mass, charge)
     return replace(known, mass0=mass) if known else Species(name, mass, charge, 0.0)
+
+
+def _warn_if_overruled(named: Species, settings: dict[str, Any]) -> None:
+    mass = settings["mass"] * _GEV if "mass" in settings else named.mass0
+    if not named.has(mass, settings.get("charge", named.q0)):
+        warnings.warn(
+            f"The beam's mass or charge is not that of a {named.name}, and is ignored as in "
+            "MAD-X. Write particle=ion to have them count.",
+            SpinWarning,
+            stacklevel=2,
+        )
 
 
 def _energy(settings: dict[str, Any], species: Species | None) -> dict[str, float]:

@@ -5,7 +5,7 @@ import re
 
 from .statements import NAME
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
 _NAME_OR_NUMBER = re.compile(rf"{_NUMBER}|(?P<name>{NAME})(?P<call> ?\()?")
 # Those that mean the same in MAD-X and xtrack. `frac` and `round` do not.
 FUNCTIONS = {
@@ -34,7 +34,8 @@ CONSTANTS = {
 
 
 def as_number(expression: str) -> float | None:
-    return float(expression) if re.fullmatch(rf"[+-]?{_NUMBER}", expression) else None
+    is_number = re.fullmatch(rf"[+-]?{_NUMBER}", expression)
+    return float(expression.replace("d", "e")) if is_number else None
 
 
 def for_xdeps(expression: str) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..reference import Beam
-from .beams import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
+from .beams import DEFAULT_BEAM, ENERGY_KEYS, MADX_SPECIES, SPECIES_KEYS, beam_from
 from .model import Attribute, Element, Lattice, Quantity
 from .staging import PREFIX
-from .statements import NAME, Statement
+from .statements import ARROW, Statement
 
-_ARROW = re.compile(rf"({NAME}) ?-> ?({NAME})(\[\d+\])?")
 _ALIGNMENT = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi", "arex", "arey")
 
 
@@ -51,16 +50,22 @@ def _beam(madx: Any, name: str, statements: list[Statement]) -> Beam:
     own = [s for s in statements if (s.argument("sequence") or DEFAULT_BEAM) not in others]
     if owner == DEFAULT_BEAM:
         own = [s for s in own if s.argument("sequence") in (None, DEFAULT_BEAM)]
-    keys = {"bv"}
-    if any(s.argument(*SPECIES_KEYS) is not None for s in own):
-        keys.update(SPECIES_KEYS)
+    resets = [index for index, s in enumerate(own) if s.command == "resbeam"]
+    own = own[resets[-1] + 1 :] if resets else own
+    keys = ["bv", *(key for key in SPECIES_KEYS if any(s.argument(key) for s in own))]
     energies = [key for s in own for key in ENERGY_KEYS[::-1] if s.argument(key) is not None]
-    return beam_from({key: beam[key] for key in (*keys, *energies[-1:])})
+    settings = {key: beam[key] for key in (*keys, *energies[-1:])}
+    if beam.particle in MADX_SPECIES:  # MAD-X has overwritten what the file gave with its name
+        last = next((s for s in reversed(own) if s.argument("particle")), None)
+        stated = {key: last.argument(key) for key in ("mass", "charge")} if last else {}
+        settings |= {key: madx.eval(text) for key, text in stated.items() if text}
+    return beam_from(settings)
 
 
 class _Reader:
     def __init__(self, madx: Any) -> None:
         self._madx = madx
+        self._arrows: dict[str, str] = {}
         self._defaults: dict[str, dict[str, Any]] = {}
         self._attributes: dict[str, dict[str, Attribute]] = {}
 
@@ -75,9 +80,14 @@ class _Reader:
         return Element(name, node.base_name, self._attributes[node.name] | errors)
 
     def quantity(self, value: float, expression: str | None) -> Quantity:
-        return Quantity(float(value), _ARROW.sub(self._arrow, expression) if expression else None)
+        return Quantity(float(value), ARROW.sub(self._arrow, expression) if expression else None)
 
     def _arrow(self, match: re.Match[str]) -> str:
+        if match[0] not in self._arrows:
+            self._arrows[match[0]] = self._behind(match)
+        return self._arrows[match[0]]
+
+    def _behind(self, match: re.Match[str]) -> str:
         """The expression behind ``element->attribute``, so that it follows the same knobs."""
         value = self._madx.eval(match[0])
         if match[1] in self._madx.elements and not match[3]:

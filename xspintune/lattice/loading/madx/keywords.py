@@ -41,7 +41,6 @@ _OWN = {
     "rfcavity": "volt lag freq harmon betrf pg shunt tfill n_bessel no_cavity_totalpath",
     "crabcavity": "volt lag freq tilt",
     "elseparator": "tilt lrad ex ey",
-    "translation": "dx dy ds",
     **dict.fromkeys(("hkicker", "vkicker"), "tilt lrad kick"),
     **dict.fromkeys(("kicker", "tkicker"), "tilt lrad hkick vkick"),
     **dict.fromkeys(("srotation", "xrotation", "yrotation"), "angle"),
@@ -50,3 +49,5 @@ _OWN = {
 }
 # What the reader without MAD-X takes. MAD-X has more classes, and more attributes for these.
 ATTRIBUTES = {kind: set(f"{_COMMON} {own}".split()) for kind, own in _OWN.items()}
+ATTRIBUTES["drift"] = {"l", "type", "comments", "slot_id", "assembly_id"}
+ATTRIBUTES["translation"] = {"dx", "dy", "ds"}

@@ -22,13 +22,13 @@ class Knobs:
 
     def bind(self, quantity: Quantity) -> Any:
         """The xdeps expression of `quantity` if it gives MAD-X's value, and else that value."""
-        names = variable_names(quantity.expression or "")
-        if quantity.expression is None or not names:
+        if quantity.expression is None or not variable_names(quantity.expression):
             return quantity.value
-        for name in names:
-            self._define(name)
         try:
-            expression = self.env.new_expr(for_xdeps(quantity.expression))
+            text = for_xdeps(quantity.expression)
+            for name in variable_names(text):
+                self._define(name)
+            expression = self.env.new_expr(text)
             if math.isclose(value_of(expression), quantity.value, rel_tol=1e-9, abs_tol=1e-15):
                 return expression
         except (LarkError, ValueError, ArithmeticError, TypeError):

@@ -9,7 +9,7 @@ from .statements import NAME, split_at_commas
 from .variables import Value, Variables
 
 # How far along an element its `at` lies.
-REFERENCE_POINTS = {"entry": 0.0, "centre": 0.5, "exit": 1.0}
+REFERENCE_POINTS = {"entry": 0.0, "centre": 0.5, "center": 0.5, "exit": 1.0}
 _MEMBER = re.compile(
     rf"(?P<minus>-)? ?(?:(?P<count>\d+) ?\* ?)?(?:(?P<name>{NAME})|(?P<list>\(.*\)))"
 )

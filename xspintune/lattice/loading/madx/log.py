@@ -14,8 +14,8 @@ _ENTRY = re.compile(
     re.MULTILINE | re.IGNORECASE,
 )
 _SKIPPED = re.compile(r"not recogni|illegal|unknown|not found|skipped|missing|undefined|invalid")
-# A division by zero is reported where a knob is made of it. The others do not touch the lattice.
-_HARMLESS = re.compile(r"division by zero|^both .* specified|^tw(iss|cpin|cpgo)|^tmclor")
+# These do not touch the lattice, and `beams` knows more particles than MAD-X.
+_HARMLESS = re.compile(r"^both .* specified|unknown particle|^tw(iss|cpin|cpgo)|^tmclor")
 _REPORTS = {"twiss", "survey", "write", "print", "printf", "save", "emit", "aperture", "savebeta"}
 
 
@@ -45,7 +45,7 @@ class Log:
 
     def _complaints(self) -> Iterator[tuple[Statement | None, str]]:
         for statement, message in self._entries():
-            if message and not _is_report(statement) and not _HARMLESS.search(message.lower()):
+            if message and not _is_report(statement) and not _is_harmless(statement, message):
                 yield statement, message
 
     def _entries(self) -> Iterator[tuple[Statement | None, str | None]]:
@@ -55,6 +55,14 @@ class Log:
             if number := entry["number"]:
                 statement = self._statements[int(number)] if number.isdigit() else None
             yield statement, entry["message"] and " ".join(entry["message"].split())
+
+
+def _is_harmless(statement: Statement | None, message: str) -> bool:
+    if "division by zero" in message:
+        # One in a deferred expression is reported only if a knob of the line is made of it.
+        defines = statement is not None and (statement.assignment or statement.label)
+        return statement is None or not defines or ":=" in statement.text
+    return bool(_HARMLESS.search(message.lower()))
 
 
 def _is_report(statement: Statement | None) -> bool:

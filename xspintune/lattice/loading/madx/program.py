@@ -15,7 +15,7 @@ from .log import Log
 from .model import Lattice
 from .script import flattened, missing_file
 from .staging import ERROR_COMMANDS, PREFIX, READERS, Staging
-from .statements import Statement
+from .statements import ARROW, Statement
 
 
 def read_with_madx(script: list[Statement], sequence: str | None) -> Lattice:
@@ -53,9 +53,9 @@ def _run(
                 f"The line is without the errors of {errors}: they are on another sequence, or a "
                 "later use or edit has wiped them. To keep them, assign them last."
             )
-    lattice = extract_lattice(madx, name, [s for s in reached if s.command == "beam"])
+    lattice = extract_lattice(madx, name, [s for s in reached if s.command in ("beam", "resbeam")])
     _require_beam_where_read(script, lattice)
-    lattice.notes += [*notes, *log.notes()]
+    lattice.notes += [*notes, *_dangling_arrows(madx, script), *log.notes()]
     return lattice
 
 
@@ -85,6 +85,17 @@ def _require_beam_where_read(script: list[Statement], lattice: Lattice) -> None:
                 f"{statement} reads the beam, and would get MAD-X's default of a 1 GeV positron. "
                 "Put a beam statement with an energy before it."
             )
+
+
+def _dangling_arrows(madx: Any, script: list[Statement]) -> list[str]:
+    """A note on the first ``a->b`` that names nothing. MAD-X takes it as zero."""
+    labels = {"beam", *(statement.label for statement in flattened(script))}
+    for statement in flattened(script):
+        skipped = statement.depth > 0 or changes_nothing(statement)
+        for owner, attribute, _ in [] if skipped else ARROW.findall(statement.text):
+            if owner.partition("%")[0] not in labels and owner not in madx.elements:
+                return [f"{owner}->{attribute} in {statement} is zero: {owner} is not defined."]
+    return []
 
 
 def _notes(reached: list[Statement]) -> list[str]:

@@ -1,7 +1,9 @@
 """An element's attributes, with a record of which ones were used."""
 
+import math
 from typing import Any
 
+from ....errors import SpinError
 from .keywords import INERT
 from .knobs import Knobs
 from .model import Element, Quantity
@@ -54,7 +56,11 @@ class Settings:
 
     def _take(self, name: str, default: Any) -> Any:
         self._used.add(name)
-        return self._attributes.get(name, default)
+        attribute = self._attributes.get(name, default)
+        for item in attribute if isinstance(attribute, list) else [attribute]:
+            if isinstance(item, Quantity) and not math.isfinite(item.value):
+                raise SpinError(f"{name} of {self.name} is {item.value}. Check its expression.")
+        return attribute
 
 
 def _is_set(attribute: Any) -> bool:

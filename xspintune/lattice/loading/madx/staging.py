@@ -7,13 +7,14 @@ from pathlib import Path
 from .keywords import DISPLAY_COMMANDS, DISPLAY_OPTIONS, STOP_COMMANDS
 from .script import FILE_ARGUMENT, file_name, locate
 from .statements import STRING, Statement
+from .syntax import check_signs
 
 # Starts our own variables and log marks.
 PREFIX = "xspintune_"
 _STOPPED = f"{PREFIX}stopped"
 _CLOCK = f"{PREFIX}clock"
 ERROR_COMMANDS = {"ealign", "efcomp", "seterr", "correct", "readcorr", "setcorr"}
-_TRACED = {"beam", "use", "seqedit", "makethin", *ERROR_COMMANDS}
+_TRACED = {"beam", "resbeam", "use", "seqedit", "makethin", *ERROR_COMMANDS}
 _OTHER_OUTPUTS = re.compile(rf"\b(sectorfile|clist|mlist) ?= ?(?:{STRING}|[^\s,]+)", re.I)
 READERS = {"call", "readtable", "readmytable"}
 # They act on the user's folders. Skipping them is reported, since a later call may depend on it.
@@ -35,6 +36,7 @@ class Staging:
         name = f"{PREFIX}{self._calls}.madx"
         lines = []
         for statement in call.called or []:
+            check_signs(statement)
             self.statements.append(statement)
             # Comments are echoed, except from within blocks. Their heads stand in for those.
             if statement.depth == 0:

@@ -12,6 +12,7 @@ from .keywords import STOP_COMMANDS
 
 NAME = r"[a-z_][\w.$%]*"
 STRING = r""""[^"]*"|'[^'\n]*'"""
+ARROW = re.compile(rf"(?<![\w.$%])({NAME}) ?-> ?({NAME})(\[\d+\])?")
 ASSIGNMENT = re.compile(
     rf"(?P<qualifiers>(?:(?:const|real|int|shared) )*)"
     rf"(?P<name>{NAME}) ?(?P<sign>:?=) ?(?P<value>.*)"
