@@ -10,6 +10,7 @@ from xspintune import SpinError, SpinRotator, SpinWarning
 from xspintune.lattice.loading import load
 from xspintune.lattice.snakes import insert_snake
 from xspintune.lattice.species import reference_particle
+from xspintune.lattice.transport import complete_spin_transport
 
 DATA = Path(__file__).parent / "data"
 AXIS = np.array([1, -2, 2]) / 3
@@ -27,8 +28,8 @@ def straight():
     return line
 
 
-def spin_matrix(line, **options):
-    particles = line.build_particles(x=[0, 0, 0])
+def spin_matrix(line, y=0.0, **options):
+    particles = line.build_particles(y=[y, y, y])
     particles.spin_x, particles.spin_y, particles.spin_z = np.eye(3)
     line.track(particles, **options)
     return np.array([particles.spin_x, particles.spin_y, particles.spin_z])
@@ -128,6 +129,16 @@ def test_at_the_end_of_a_cut_bend_it_stands_outside_the_edge(ring):
     insert_snake(ring, "outside", 3.5)
     names = ring.element_names
     assert names.index("outside") > names.index("mb..exit_map")
+
+
+@pytest.mark.parametrize("at", ["mb::1", 2.0, 3.5])
+def test_before_or_after_completing_the_transport(ring, at):
+    other = ring.copy()
+    insert_snake(ring, "snake", at)
+    complete_spin_transport(ring)
+    complete_spin_transport(other)
+    insert_snake(other, "snake", at)
+    np.testing.assert_allclose(spin_matrix(other, y=2e-3), spin_matrix(ring, y=2e-3), atol=1e-9)
 
 
 def test_cutting_a_skew_quadrupole_warns(straight):

@@ -10,8 +10,8 @@ import xtrack as xt
 from ..errors import SpinError, SpinWarning
 from . import _xtrack
 from ._xtrack_loading import magnet_of
-from .elements import SpinRotator
-from .elements.base import SpinElement
+from .elements import SpinCorrection
+from .transport import complete_spin_transport
 
 _S_TOLERANCE = 1e-9
 
@@ -19,7 +19,7 @@ _S_TOLERANCE = 1e-9
 def gap_before(line: xt.Line, name: str) -> int:
     """The place before the element that twiss calls `name`. It needs no tracker."""
     index = _index_of(list(line.element_names), name)
-    while _is_correction(_element(line, index)):
+    while isinstance(_element(line, index), SpinCorrection):  # it must stay next to its magnet
         index += 1
     return index
 
@@ -62,27 +62,18 @@ def _element(line: xt.Line, index: int) -> Any:
     return _xtrack.resolved(line, names[index]) if index < len(names) else None
 
 
-def _is_correction(element: Any) -> bool:
-    """Whether it mends the spin transport of the element before it, and must stay next to that."""
-    return isinstance(element, SpinElement) and not isinstance(element, SpinRotator)
-
-
 def _closes_a_magnet(line: xt.Line, index: int) -> bool:
     element = _element(line, index)
     if isinstance(element, xt.Marker):
         return line.element_names[index].endswith("_exit")  # as slicing names them
     if isinstance(element, xt.DipoleEdge):
         return element.side == "exit"
-    return _is_correction(element) or type(element).__name__.endswith("Exit")
+    return isinstance(element, SpinCorrection) or type(element).__name__.endswith("Exit")
 
 
 def _cut(line: xt.Line, index: int, s: float) -> None:
     name = line.element_names[index]
-    if _is_correction(_element(line, index + 1)):
-        raise SpinError(
-            f"at={s} is inside {name!r}, whose spin transport has been completed as a whole. "
-            "Insert this snake before complete_spin_transport, or at an end of the element."
-        )
+    following = _element(line, index + 1)
     if _focuses_in_kicks(magnet_of(_element(line, index))):
         warnings.warn(
             f"xtrack applies a part of the gradient of {name!r} as thin kicks, so cutting it at "
@@ -101,6 +92,8 @@ def _cut(line: xt.Line, index: int, s: float) -> None:
         raise SpinError(
             f"at={s} is inside {name!r}, which xtrack cannot cut. Choose an s at one of its ends."
         ) from error
+    if isinstance(following, SpinCorrection):  # it stands for the whole magnet, not for its parts
+        complete_spin_transport(line, following.accuracy)
 
 
 def _focuses_in_kicks(magnet: Any) -> bool:

@@ -11,7 +11,7 @@ _FREE_FORM = {"title", "print", "printf", "system", "select", "exec", "help", "s
 # MAD-X never sees these as they stand, so it cannot object to a statement that they swallow.
 _NEVER_RUN = {*DISPLAY_COMMANDS, *STOP_COMMANDS, "call", "return", "assign", "system"}
 _NUMERIC = {"at", "energy", "pc", "gamma", "mass", "dkn", "dks"}.union(*ATTRIBUTES.values()) - WORDS
-_GAP = re.compile(r"[-+*/^] ?(?:$|[,)}/^])|(?:^|[-+/^({,]) ?[*/^,]|, ?}")
+_GAP = re.compile(r"[-+*/^] ?(?:$|[,)}/^])|(?:^|[-+/^({,]) ?[*/^,]")
 _STRAY = re.compile(r"[\\#@?~|`]|(?<![\w.$%])\d[\d.]*(?![\d.]|[ed][+-]?\d)[a-z_]\w*")
 _OPERAND_PAIR = re.compile(r"[\w.)}] [\w.]|\) ?[\w.(]|(?<![\w.])[\d.]+ ?\(")
 
