@@ -1,0 +1,157 @@
+"""`field_at`: the same field, seen from another element."""
+
+import warnings
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from ... import fourier, rotations
+from ...errors import ConvergenceWarning
+from ...field import verdict
+from ...field.closed_orbit import ClosedOrbitSpin
+from ...field.parts import Parts
+from ...field.result import SpinField, parts_of
+from ...field.witness import Witness
+from ...lattice.tracking import Turn
+from ...maps.sampling import with_continuous_sign
+from ...solver.problem import Solution
+from ...torus.ring import Optics, Ring
+from ...torus.torus import Torus, error_scales, own_harmonic
+from .passage import turn_of
+
+_BATCH = 4096
+_MOST_SAMPLES = 300_000
+_N_CHECKS = 8
+_N_WITNESSES = 2
+
+
+def field_at(field: SpinField, at: str | None) -> SpinField:
+    """The field at the entry of the element `at`, carried there by tracking and not solved again.
+
+    It has the same actions, orbit tunes and spin tune. For that, n and n0 keep the signs with
+    which they arrive: behind a snake n0 may point down. The angles count from the new element's
+    own ``W_matrix``, as they do for ``spin_field(..., at=at)``. None is the start of the line.
+    """
+    turn, old = turn_of(field), parts_of(field)
+    ring = Ring(turn.line, at, field.method, old.options.delta0)
+    way = _Way(turn, old.optics, ring)
+    on_orbit = way.carry(np.zeros((3, 1), dtype=complex))[1][:, 0]
+    n0 = rotations.direction(_turned(on_orbit, rotations.spinor_along(field.n0)))
+
+    scales = error_scales(field.actions, ring.noise)
+    orbit, maps = _carried_harmonics(way, old.torus, scales, old.options.tol / 10)
+    spinor = _carried_spinor(maps, old.solution.harmonics, old.options.tol / 10)
+    errors = _errors(way, old, orbit, spinor, scales)
+
+    origin = _angle_origin(orbit, old.torus.excited)
+    orbit, spinor = (h * fourier.phase_factors(h.shape[1:], origin) for h in (orbit, spinor))
+    spinor *= np.exp(-1j * np.angle(np.vdot(rotations.spinor_along(n0), spinor[:, 0, 0, 0])))
+    torus = replace(old.torus, harmonics=orbit)
+    solution = Solution(spinor, old.solution.eigenvalue, old.solution.tunes)
+    starts = ring.optics.coordinates(torus.at(fourier.off_grid_angles(_N_WITNESSES)))
+    parts = old._replace(
+        options=replace(old.options, at=at, orientation=tuple(n0)),
+        optics=ring.optics,
+        closed_orbit=ClosedOrbitSpin(n0, field.closed_orbit_spin_tune),
+        torus=torus,
+        solution=solution,
+        witness=Witness.tracked(ring.turn, starts),
+        errors=errors,
+        reason=old.reason or _objection(errors, old.options.tol),
+        spectrum=None,
+    )
+    if parts.reason:
+        warnings.warn(f"Not converged. {parts.reason}", ConvergenceWarning, stacklevel=2)
+    return SpinField(turn.line, parts)
+
+
+class _Way:
+    """From the start of `turn`, which has the `optics`, forwards to the start of `goal`."""
+
+    def __init__(self, turn: Turn, optics: Optics, goal: Ring) -> None:
+        self.turn, self.optics, self.goal = turn, optics, goal
+        self.stops = np.array([(goal.turn.start - turn.start) % turn.n_elements])
+
+    def carry(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The modes on arrival, and the spin rotations on the way."""
+        ends, maps = [], []
+        for first in range(0, modes.shape[1], _BATCH):
+            starts = self.optics.coordinates(modes[:, first : first + _BATCH])
+            coordinates, history = self.turn.history(starts, self.stops)
+            ends.append(self.goal.optics.modes(coordinates))
+            maps.append(history[:, 0])
+        return np.hstack(ends), np.hstack(maps)
+
+
+def _turned(quaternions: np.ndarray, spinor: np.ndarray) -> np.ndarray:
+    return rotations.apply(rotations.to_matrix(quaternions), spinor)
+
+
+def _carried_harmonics(
+    way: _Way, torus: Torus, scales: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The harmonics of the modes on arrival and of the rotations, in the old angles."""
+    shape = tuple(np.where(torus.excited, np.maximum(torus.harmonics.shape[1:], 11), 1).tolist())
+    previous = np.inf
+    while True:
+        modes, quaternions = way.carry(torus.on_grid(shape).reshape(3, -1))
+        quaternions, in_doubt = with_continuous_sign(quaternions.reshape(4, *shape))
+        orbit, maps = fourier.analyze(modes.reshape(3, *shape)), fourier.analyze(quaternions)
+        both = np.concatenate([orbit / scales[:, None, None, None], maps])
+        tails = np.where(in_doubt, 1, fourier.truncation_errors(both))
+        at_rounding = previous / 2 < tails.max() < 1e-9
+        previous, shape = tails.max(), fourier.grown(shape, tails > tol)
+        if tails.max() <= tol or at_rounding or prod(shape) > _MOST_SAMPLES:
+            return orbit, maps
+
+
+def _carried_spinor(maps: np.ndarray, spinor: np.ndarray, tol: float) -> np.ndarray:
+    """The harmonics of the product, on a grid that is no larger than they need."""
+    shape = tuple(np.maximum(maps.shape[1:], spinor.shape[1:]).tolist())
+    exact_from = np.add(maps.shape[1:], spinor.shape[1:]) - 1
+    while True:
+        values = _turned(fourier.values_on(maps, shape).real, fourier.values_on(spinor, shape))
+        product = fourier.analyze(values)
+        coarse = (fourier.truncation_errors(product) > tol) & (shape < exact_from)
+        if not coarse.any():
+            return product
+        shape = fourier.grown(shape, coarse, 1.3)
+
+
+def _errors(
+    way: _Way, old: Parts, orbit: np.ndarray, spinor: np.ndarray, scales: np.ndarray
+) -> verdict.Errors:
+    """The old errors, or how far the new series miss samples tracked from between their grids."""
+    angles = fourier.off_grid_angles(_N_CHECKS)
+    modes, quaternions = way.carry(old.torus.at(angles))
+    orbit_miss = (np.abs(fourier.evaluate(orbit, angles) - modes) / scales[:, None]).max()
+    spinor_miss = rotations.distance(
+        rotations.normalized(fourier.evaluate(spinor, angles)),
+        _turned(quaternions, old.solution.spinor(angles)),
+    ).max()
+    residual, torus_error, map_error = old.errors
+    return verdict.Errors(
+        max(residual, float(spinor_miss)), max(torus_error, float(orbit_miss)), map_error
+    )
+
+
+def _objection(errors: verdict.Errors, tol: float) -> str:
+    if max(errors) <= tol:
+        return ""
+    return (
+        f"The field arrives with an error of {max(errors):.1e}, above tol = {tol:g}. "
+        "Solve it there with spin_field(..., at=...), or raise tol."
+    )
+
+
+def _angle_origin(orbit: np.ndarray, excited: np.ndarray) -> np.ndarray:
+    """The old angles at which the new ones are zero: there each mode's own harmonic is real."""
+    origin = np.zeros(3)
+    for mode in np.flatnonzero(excited[:2]).tolist():
+        # A betatron phase swings over a synchrotron period, and it is its mean that counts.
+        own = fourier.synthesize(orbit[own_harmonic(mode)[:3]][None, None])
+        origin[mode] = -np.unwrap(np.angle(own)).mean()
+    if excited[2]:
+        origin[2] = -np.angle(orbit[own_harmonic(2)])
+    return origin

@@ -1,0 +1,79 @@
+"""Looking at particles on their way round the ring."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ...errors import SpinError
+from ...field.result import SpinField, confirmed_turn
+from ...lattice import _xtrack
+from ...lattice.tracking import SPINS, Turn, stacked
+from ...tables import Table
+
+_STOPS_A_BLOCK = 32  # even, so that the two ends of an element stay together
+
+
+def turn_of(field: SpinField) -> Turn:
+    """The turn of a field that a user has handed in."""
+    if not isinstance(field, SpinField):
+        raise SpinError(
+            f"Expected a SpinField, not {type(field).__name__}. Make one with "
+            "xst.spin_field(line, jy=...)."
+        )
+    return confirmed_turn(field)
+
+
+def row_stops(turn: Turn) -> np.ndarray:
+    """For each row of twiss's table, the number of elements to track from the turn's start."""
+    names, count = turn.line.element_names, turn.n_elements
+    in_turn = [*names[turn.start :], *names[: turn.start]]
+    # Between a magnet and its correction the spin is only half-way to its true value.
+    settled = np.flatnonzero([*(not _is_correction(turn.line, name) for name in in_turn), True])
+    distances = np.arange(count + 1) - turn.start
+    distances[distances < 0] += count
+    return settled[np.searchsorted(settled, distances)]
+
+
+def _is_correction(line: xt.Line, name: str) -> bool:
+    return type(_xtrack.resolved(line, name)).__name__ == "SpinCorrection"
+
+
+def passage(
+    turn: Turn,
+    coordinates: np.ndarray,
+    spins: np.ndarray,
+    stops: np.ndarray,
+    names: Sequence[str] = SPINS,
+) -> Iterator[np.ndarray]:
+    """The particles' attributes `names` at the rising `stops`, in blocks (stops, names, n)."""
+    particles, reached = turn.probes(coordinates), 0
+    for name, values in zip(SPINS, spins, strict=True):
+        setattr(particles, name, values)
+    for first in range(0, len(stops), _STOPS_A_BLOCK):
+        block = []
+        with turn.tracking():
+            for stop in stops[first : first + _STOPS_A_BLOCK].tolist():
+                if stop > reached:
+                    turn.advance(particles, reached, stop - reached)
+                reached = stop
+                block.append(stacked(particles, names))
+        yield np.array(block)
+
+
+def element_table(turn: Turn, columns: dict[str, np.ndarray], **scalars: Any) -> Table:
+    """A table with twiss's rows."""
+    count = turn.n_elements
+    places = [_xtrack.entry_position(turn.line, index) for index in range(count)]
+    columns = {
+        "name": np.array([*_xtrack.unique_names(turn.line)[:count], "_end_point"]),
+        "s": np.array([*places, turn.line.get_length()]),
+        **columns,
+    }
+    return Table({**columns, **scalars}, col_names=list(columns))
+
+
+def components(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of vectors (rows, 3)."""
+    return {f"{name}_{axis}": vectors[:, index].copy() for index, axis in enumerate("xys")}

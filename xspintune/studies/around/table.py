@@ -1,0 +1,99 @@
+"""`around_ring`: the averages of a field at every element."""
+
+import warnings
+from numbers import Real
+
+import numpy as np
+import xtrack as xt
+
+from ... import fourier, rotations
+from ...errors import ConvergenceWarning, SpinError
+from ...field.result import SpinField, parts_of
+from .average import torus_average
+from .passage import components, element_table, passage, row_stops, turn_of
+
+_BATCH = 4096
+_MOST_SAMPLES = 300_000
+
+
+def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
+    """n0, ⟨n⟩, P_lim and the opening angle at the entry of every element, without a new solve.
+
+    Samples of the field's torus are tracked once round the ring with their spins along n. So the
+    signs of n and n0 are those that are carried there from ``field.at``.
+
+    Parameters
+    ----------
+    tol : float
+        The bound on the error of the averages over the torus. More samples are taken to meet it.
+
+    Returns
+    -------
+    xt.Table
+        The rows of twiss's table. Columns:
+
+        - `name`, and `s` in metres
+        - `n0_x`, `n0_y`, `n0_s`: the spin direction on the closed orbit
+        - `mean_n_x`, `mean_n_y`, `mean_n_s`: ⟨n⟩, and `p_lim`, its length
+        - `opening_angle`: arccos⟨n·n0⟩ in radians; where small, the rms angle between n and n0
+
+        ``table.error`` estimates the largest error of ⟨n⟩, the field's own included.
+        ``table.converged`` and ``table.reason`` are as for the field.
+    """
+    turn, parts = turn_of(field), parts_of(field)
+    require_fraction("tol", tol)
+    stops, rows = np.unique(row_stops(turn), return_inverse=True)
+    on_orbit = passage(turn, parts.optics.closed_orbit[:, None], field.n0[:, None], stops)
+    n0 = np.concatenate(list(on_orbit))
+
+    def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums, done = np.empty((len(stops), 4, weights.shape[1])), 0
+        for spins in passage(turn, *samples_of(field, angles), stops):
+            block = slice(done, done + len(spins))
+            sums[block, :3] = spins @ weights
+            sums[block, 3] = ((spins - n0[block]) ** 2).sum(axis=1) @ weights / 2
+            done = block.stop
+        return sums
+
+    average = torus_average(
+        summer, first_counts(field, tol), lambda _: tol, batch=_BATCH, most_samples=_MOST_SAMPLES
+    )
+    reason = field.reason
+    if not reason and not average.resolved:
+        reason = (
+            f"The averages over the torus are only good to {average.error.max():.1e}, above "
+            f"tol = {tol:g}. Lower the actions, or raise tol."
+        )
+    if reason:
+        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+
+    mean_n, versine = average.mean[rows, :3], average.mean[rows, 3]
+    columns = {
+        **components("n0", n0[rows, :, 0]),
+        **components("mean_n", mean_n),
+        "p_lim": np.minimum(np.linalg.norm(mean_n, axis=1), 1),
+        "opening_angle": 2 * np.arcsin(np.sqrt(np.minimum(versine / 2, 1))),
+    }
+    error = field.n_error + float(average.error.max())
+    return element_table(turn, columns, error=error, converged=not reason, reason=reason)
+
+
+def samples_of(field: SpinField, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates (6, n) and the n-axes (3, n) at the `angles` (3, n)."""
+    parts = parts_of(field)
+    coordinates = parts.optics.coordinates(parts.torus.at(angles))
+    return coordinates, rotations.direction(parts.solution.spinor(angles))
+
+
+def first_counts(field: SpinField, smallest: float) -> np.ndarray:
+    """A grid whose every other sample averages out all harmonics of n above `smallest`."""
+    spinor = fourier.synthesize(parts_of(field).solution.harmonics)
+    sizes = np.linalg.norm(fourier.analyze(rotations.direction(spinor)), axis=0)
+    numbers = fourier.harmonic_numbers(sizes.shape)
+    highest = np.array([(np.abs(m) * (sizes > smallest)).max() for m in numbers])
+    return np.where(field.actions > 0, 2 * np.maximum(highest + 1, 2), 1)
+
+
+def require_fraction(name: str, value: float) -> None:
+    if not isinstance(value, Real) or not 0 < value < 1:
+        raise SpinError(f"{name}={value!r} is out of range. Give a number between 0 and 1.")
