@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import pytest
+from rings import load_hera_p
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -21,3 +22,9 @@ def shared():
 @pytest.fixture(scope="session")
 def references(shared):
     return json.loads((shared / "references.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def hera_p(shared):
+    """HERA-p with its ten snakes and complete spin transport. Tests must not change it."""
+    return load_hera_p(shared)

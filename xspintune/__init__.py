@@ -19,3 +19,8 @@ from .lattice.rings import hera_like_ring, yokoya_ring
 from .lattice.snakes import insert_snake
 from .field.locate import locate_particles
 from .studies.scan import scan
+from .lattice.transport import (
+    check_spin_transport,
+    complete_spin_transport,
+    declare_spin_transparent,
+)

@@ -63,6 +63,8 @@ def likeliest_orbital_resonance(
     tunes: np.ndarray, excited: np.ndarray, max_order: int = 20
 ) -> Resonance:
     numbers = harmonics_up_to(max_order, excited)[1:]
+    if excited[:2].any():  # a slow synchrotron motion is near an integer, and that is harmless
+        numbers = numbers[numbers[:, :2].any(axis=1)]
     return orbital_resonance(tunes, _likeliest(numbers, numbers @ tunes))
 
 

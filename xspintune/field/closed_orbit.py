@@ -8,6 +8,7 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import SpinError, SpinTransportWarning
+from ..lattice.transport import transport_concern
 from ..torus.ring import Ring
 from .options import Options
 
@@ -15,7 +16,6 @@ from .options import Options
 _NEGLIGIBLE = 1e-6
 # sin(πν) below which n0 is set by the rounding of the tracked rotation.
 _DEGENERATE = 1e-8
-transport_concern = lambda *a: None  # TEMP
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,6 +74,7 @@ class Workbench:
                 else:
                     if forced or max(field.map_error, field.torus_error) <= self.options.tol:
                         return field
+                    near = field
         return self._solve_with(self.ring, actions, near)
 
     def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:

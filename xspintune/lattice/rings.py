@@ -6,6 +6,7 @@ import xtrack as xt
 from .elements import SpinRotator
 from .snakes import insert_snake
 from .species import reference_particle
+from .transport import complete_spin_transport
 
 
 def yokoya_ring(g_gamma: float = 1520.72) -> xt.Line:
@@ -91,4 +92,5 @@ def hera_like_ring(p0c: float = 820e9, snakes: bool = True) -> xt.Line:
         env["snake_angle"] = np.pi
         for quarter, axis in enumerate(2 * [(1, 0, 1), (1, 0, 0)], start=1):
             insert_snake(line, f"snake{quarter}", f"ip{quarter}", axis, "snake_angle")
+    complete_spin_transport(line)
     return line

@@ -15,16 +15,17 @@ from .torus import Torus, actions_of, own_harmonic
 
 OrbitMap = Callable[[np.ndarray], np.ndarray]
 _MEMORY = 16
-_MOST_STEPS = 60
 
 
-def refined(start: Torus, orbit_map: OrbitMap, scales: np.ndarray, target: float) -> Torus:
+def refined(
+    start: Torus, orbit_map: OrbitMap, scales: np.ndarray, target: float, most_steps: int = 60
+) -> Torus:
     """The best torus on the grid of `start`, with its error at the samples."""
     shape, per_mode = start.harmonics.shape, scales[:, None, None, None]
     states: list[np.ndarray] = []
     steps: list[np.ndarray] = []
     torus, best, idle_steps = start, replace(start, error=np.inf), 0
-    for count in range(_MOST_STEPS):
+    for count in range(most_steps):
         values = fourier.synthesize(torus.harmonics)
         try:
             images = orbit_map(values.reshape(3, -1)).reshape(shape)
@@ -38,7 +39,7 @@ def refined(start: Torus, orbit_map: OrbitMap, scales: np.ndarray, target: float
             best = torus
         # Past the grid's own truncation error, further steps gain nothing.
         truncation = fourier.truncation_errors(best.harmonics / per_mode).max()
-        enough = max(target, min(truncation / 10, 1e-4))
+        enough = max(target, min(truncation, 1e-3))
         patience = 2 if best.error < 1e-9 else 8
         if best.error < enough or idle_steps >= patience or not torus.error < 3:
             break
@@ -68,59 +69,83 @@ def with_chromatic_phases(torus: Torus, orbit_map: OrbitMap) -> Torus:
     return replace(torus, harmonics=fourier.analyze(torus.on_grid(finer) * np.exp(1j * swings)))
 
 
-def _chromatic_frames(torus: Torus) -> np.ndarray:
-    """The harmonics of each betatron phase's swing θ(φ_zeta). In its frame a turn is uniform."""
-    swings = np.zeros((3, 1, 1, torus.harmonics.shape[3]))
-    if torus.excited[2]:
-        for mode in np.flatnonzero(torus.excited[:2]):
-            own = torus.harmonics[own_harmonic(mode)[:3]]
-            phase = np.unwrap(np.angle(fourier.synthesize(own[None, None])))
-            swings[mode] = phase - phase.mean()
-    return fourier.analyze(swings)
+def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
+    """At φ + `advance`, the vectors (*grid, 6, 6) along which a turn acts as on a linear torus.
+
+    A turn takes the torus's tangents into themselves. Being symplectic, it does the same to their
+    conjugate directions, up to a shear. The columns tend to the unit vectors at small amplitude.
+    """
+    shape = torus.harmonics.shape[1:]
+    numbers = fourier.harmonic_numbers(shape)
+    frames = np.zeros((*shape, 6, 3), dtype=complex)
+    frames[..., 0::2, :], frames[..., 1::2, :] = np.eye(3), 1j * np.eye(3)
+    if modes.size:
+        slopes = [1j * numbers[k] * torus.harmonics / np.sqrt(2 * torus.actions[k]) for k in modes]
+        tangents = np.moveaxis(fourier.shifted(np.array(slopes), advance), (0, 1), (-2, -1)).copy()
+        pairs = tangents.view(float)
+        conjugates = -1j * (np.linalg.inv(pairs @ pairs.mT) @ pairs).view(complex)
+        frames -= (frames.conj() @ tangents.mT).imag @ conjugates
+        for row, mode in enumerate(modes):
+            angle = (fourier.grid_angles(shape)[mode] + advance[mode])[..., None]
+            radial, along = conjugates[..., row, :], tangents[..., row, :]
+            frames[..., 2 * mode, :] = np.cos(angle) * radial - np.sin(angle) * along
+            frames[..., 2 * mode + 1, :] = np.sin(angle) * radial + np.cos(angle) * along
+    return frames.view(float).mT
+
+
+def _pointwise(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    pairs = np.moveaxis(modes, 0, -1).copy().view(float)
+    return np.moveaxis((matrices @ pairs[..., None])[..., 0].view(complex), -1, 0)
+
+
+def _phase(harmonics: np.ndarray, mode: int) -> float:
+    """The mean phase of a mode's own harmonic. Keeping it at zero fixes the origin of its angle."""
+    if mode == 2:
+        return float(np.angle(harmonics[own_harmonic(mode)]))
+    swinging = fourier.synthesize(harmonics[own_harmonic(mode)[:3]][None, None])
+    return float(np.angle(np.exp(1j * np.unwrap(np.angle(swinging)).mean())))
 
 
 def _chord_step(
     torus: Torus, values: np.ndarray, images: np.ndarray, scales: np.ndarray
 ) -> tuple[Torus, np.ndarray]:
     """The torus with the tunes and the error that `images` show, and the next harmonics."""
-    swings = _chromatic_frames(torus)
-    frames = np.exp(1j * fourier.synthesize(swings).real)
-    framed = fourier.analyze(values / frames)
     amplitudes = np.sqrt(2 * torus.actions)
-
-    def defect_at(tunes: np.ndarray) -> np.ndarray:
+    # Under rounding, a mode with next to no amplitude shows neither its tune nor its tangent.
+    visible = np.flatnonzero(amplitudes > 1e-6 * scales)
+    tunes = torus.tunes.copy()
+    for _ in range(4):
         advance = 2 * np.pi * tunes
         defect = images - fourier.shifted(torus.harmonics, advance)
-        return defect * np.exp(-1j * fourier.shifted(swings, advance).real)
-
-    tunes = torus.tunes.copy()
-    # Under rounding, a mode with next to no amplitude cannot show its tune.
-    visible = np.flatnonzero(amplitudes > 1e-7 * scales)
-    for _ in range(3):
-        defect = fourier.analyze(defect_at(tunes))
-        for mode in visible:
-            ahead = framed[own_harmonic(mode)] * np.exp(2j * np.pi * tunes[mode])
-            tunes[mode] += np.angle(1 + defect[own_harmonic(mode)] / ahead) / (2 * np.pi)
-
-    defect = defect_at(tunes)
+        into_frame = np.linalg.inv(_frames(torus, visible, advance))
+        framed = fourier.analyze(_pointwise(into_frame, defect))
+        slips = [
+            framed[own_harmonic(k)] / amplitudes[k] * np.exp(-1j * advance[k]) for k in visible
+        ]
+        changes = np.angle(1 + np.array(slips))
+        tunes[visible] += changes / (2 * np.pi)
+        if (
+            np.abs(changes).max(initial=0)
+            < 1e-2 * np.abs(defect / scales[:, None, None, None]).max()
+        ):
+            break
+    defect = images - fourier.shifted(torus.harmonics, 2 * np.pi * tunes)
     error = (np.abs(defect).max(axis=fourier.GRID_AXES) / scales).max()
+
     factors = fourier.phase_factors(values.shape[1:], 2 * np.pi * tunes)
     gaps = factors - np.exp(2j * np.pi * tunes)[:, None, None, None]
-    correction = fourier.analyze(defect) * fourier.safe_inverse(gaps, 1e-8)
-
+    correction = fourier.analyze(_pointwise(into_frame, defect)) * fourier.safe_inverse(gaps, 1e-8)
     # The equation leaves each mode's own harmonic free. It sets the action and the angle's origin.
+    present = np.sqrt(2 * np.abs(actions_of(torus.harmonics)))
     for mode in np.flatnonzero(torus.excited):
-        correction[own_harmonic(mode)] = 0
-    missing = torus.actions - actions_of(framed + correction)
-    for mode in np.flatnonzero(torus.excited):
-        own = framed[own_harmonic(mode)]
-        wanted = amplitudes[mode]
+        change = amplitudes[mode] - torus.harmonics[own_harmonic(mode)]
         if mode in visible:
-            wanted = np.sqrt(max(abs(own) ** 2 + 2 * missing[mode], torus.actions[mode] / 2))
-        correction[own_harmonic(mode)] = wanted - own
-        error = max(error, abs(wanted - own) / scales[mode])
-    stepped = fourier.analyze(values + frames * fourier.synthesize(correction))
-    return replace(torus, tunes=tunes, error=float(error)), stepped
+            turn = amplitudes[mode] * _phase(torus.harmonics, mode)
+            change = amplitudes[mode] - present[mode] - 1j * turn
+        correction[own_harmonic(mode)] = change
+        error = max(error, abs(change) / scales[mode])
+    step = _pointwise(_frames(torus, visible, np.zeros(3)), fourier.synthesize(correction))
+    return replace(torus, tunes=tunes, error=float(error)), fourier.analyze(values + step)
 
 
 def _extrapolated(states: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:

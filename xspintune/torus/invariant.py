@@ -39,7 +39,7 @@ class TorusFinder:
         usable = max(self.tol, _USABLE)
         if near is not None and (near.excited == (actions > 0)).all():
             torus, _ = self._attempt(actions, near, self.tol)
-            if torus.error < self.tol:
+            if torus.error < (usable if (near.actions == actions).all() else self.tol):
                 return torus
 
         # The steps are fractions of the amplitude. After each success, go for the whole again.
@@ -63,9 +63,9 @@ class TorusFinder:
 
     def rough(self, actions: np.ndarray) -> Torus:
         """A cheap estimate, good enough to tell where in phase space the torus lies."""
-        count = (1, 9, 5, 3)[np.count_nonzero(actions)]
+        count = (1, 9, 5, 5)[np.count_nonzero(actions)]
         start = self._linear_start(actions, count)
-        torus = refined(start, self.orbit_map, error_scales(actions, self.noise), 1e-4)
+        torus = refined(start, self.orbit_map, error_scales(actions, self.noise), 1e-4, 5)
         return torus if torus.error < 1 else start
 
     def _linear_start(self, actions: np.ndarray, count: int) -> Torus:
