@@ -188,7 +188,7 @@ def _cavity(cls: type, voltage: str, element: Settings) -> Recipe:
     # MAD-X's volt is the energy that the particle gains, whatever its charge.
     fields = {"length": element["l"], voltage: element["volt"] * (_MEGA / abs(element.charge))}
     fields["phase"] = element["lag"] * math.tau
-    if element.number("harmon"):
+    if cls is xt.Cavity and element.number("harmon"):
         element.ignore("freq")  # MAD-X overwrites it
         fields["harmonic"] = element["harmon"]
     else:
