@@ -11,16 +11,16 @@ from .errors import (
 )
 from .field.closed_orbit import closed_orbit_spin
 from .field.compute import spin_field
+from .field.locate import locate_particles
+from .field.model import single_resonance_model
 from .field.result import SpinField
 from .lattice.elements import SpinRotator, element_classes
-from .field.model import single_resonance_model
 from .lattice.loading import load
 from .lattice.rings import hera_like_ring, yokoya_ring
 from .lattice.snakes import insert_snake
-from .field.locate import locate_particles
-from .studies.scan import scan
 from .lattice.transport import (
     check_spin_transport,
     complete_spin_transport,
     declare_spin_transparent,
 )
+from .studies.scan import scan

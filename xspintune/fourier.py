@@ -4,6 +4,7 @@ Each axis has an odd number of samples, or one for a mode that is not excited. H
 the FFT's order. Arrays of angles have the three modes on their first axis.
 """
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,6 +15,7 @@ MODES = ("x", "y", "zeta")
 GRID_AXES = (-3, -2, -1)
 
 
+@functools.lru_cache(maxsize=64)
 def harmonic_numbers(shape: Shape) -> tuple[np.ndarray, ...]:
     """The m of each mode, shaped to broadcast over the grid."""
     return np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in shape))
@@ -29,11 +31,17 @@ def off_grid_angles(count: int) -> np.ndarray:
 
 
 def analyze(values: np.ndarray) -> np.ndarray:
-    return scipy.fft.fftn(values, axes=_sampled_axes(values), norm="forward")
+    axes = _sampled_axes(values)
+    if len(axes) == 1:  # much less overhead, which is most of the time on one axis
+        return np.fft.fft(values, axis=axes[0], norm="forward")
+    return scipy.fft.fftn(values, axes=axes, norm="forward")
 
 
 def synthesize(harmonics: np.ndarray) -> np.ndarray:
-    return scipy.fft.ifftn(harmonics, axes=_sampled_axes(harmonics), norm="forward")
+    axes = _sampled_axes(harmonics)
+    if len(axes) == 1:
+        return np.fft.ifft(harmonics, axis=axes[0], norm="forward")
+    return scipy.fft.ifftn(harmonics, axes=axes, norm="forward")
 
 
 def _sampled_axes(array: np.ndarray) -> list[int]:
@@ -106,6 +114,14 @@ def truncation_errors(harmonics: np.ndarray) -> np.ndarray:
             decays = len(layers) > 4 and last < before
             errors[mode] = last * np.sqrt(last / before) if decays else last
     return errors
+
+
+def shape_holding(harmonics: np.ndarray, smallest: float) -> Shape:
+    """The smallest good grid, within the present one, for the harmonics above `smallest`."""
+    needed = np.linalg.norm(harmonics, axis=0) > smallest
+    numbers = np.broadcast_arrays(*harmonic_numbers(needed.shape))
+    sizes = (next_size(2 * np.abs(m[needed]).max(initial=0) + 3) for m in numbers)
+    return tuple(min(size, n) for size, n in zip(sizes, needed.shape, strict=True))
 
 
 def next_size(at_least: float) -> int:

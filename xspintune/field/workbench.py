@@ -3,7 +3,7 @@
 import numpy as np
 import xtrack as xt
 
-from .. import fourier, rotations
+from .. import fourier
 from .._threads import single_threaded_blas
 from ..errors import ParticleLostError, SpinError, TorusError
 from ..maps import choice, sampling
@@ -12,8 +12,9 @@ from ..solver import adaptive
 from ..solver.problem import Problem, Solution
 from ..torus.invariant import TorusFinder
 from ..torus.ring import Ring
-from ..torus.torus import Torus, error_scales
+from ..torus.torus import Torus
 from . import verdict
+from .checker import Checker
 from .closed_orbit import spin_on_closed_orbit
 from .options import Options
 from .parts import Parts
@@ -22,6 +23,7 @@ from .witness import Witness
 
 _N_WITNESSES = 2
 _MOST_TRACKED_SAMPLES = 200_000
+_CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
 
 
 class Workbench:
@@ -60,21 +62,25 @@ class Workbench:
                 "or use jzeta=0, with delta0 for a fixed momentum offset."
             )
 
-    def solve(self, actions: np.ndarray, near: SpinField | None = None) -> SpinField:
-        """The field at `actions`. `near` is a neighbour to start from."""
-        fitted = self.fitted
-        if fitted is not None and actions.any():
-            forced = self.options.maps == "fitted"
-            if (np.sqrt(2 * actions) <= fitted.region.outer * (1 + 1e-9)).all():
-                try:
-                    field = self._solve_with(fitted, actions, near)
-                except (TorusError, ParticleLostError):
-                    if forced:  # otherwise tracking decides: the torus may only leave the fit
-                        raise
-                else:
-                    if forced or max(field.map_error, field.torus_error) <= self.options.tol:
-                        return field
-                    near = field
+    def solve(
+        self, actions: np.ndarray, near: SpinField | None = None, witnessed: bool = True
+    ) -> SpinField:
+        """The field at `actions`. `near` is a neighbour to start from.
+
+        Without `witnessed`, fitted maps are not checked by tracking inside their region. That is
+        for a caller who has the fit checked at a neighbour, and keeps only the field's numbers.
+        """
+        fitted, forced = self.fitted, self.options.maps == "fitted"
+        if fitted and actions.any() and (np.sqrt(2 * actions) <= 1.001 * fitted.region.outer).all():
+            try:
+                field = self._solve_with(fitted, actions, near, witnessed)
+            except (TorusError, ParticleLostError):
+                if forced:  # otherwise tracking decides: the torus may only have left the fit
+                    raise
+            else:
+                if forced or max(field.map_error, field.torus_error) <= self.options.tol:
+                    return field
+                near = field
         return self._solve_with(self.ring, actions, near)
 
     def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
@@ -84,7 +90,11 @@ class Workbench:
         return TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol)
 
     def _solve_with(
-        self, maps: Ring | FittedMaps, actions: np.ndarray, near: SpinField | None
+        self,
+        maps: Ring | FittedMaps,
+        actions: np.ndarray,
+        near: SpinField | None,
+        witnessed: bool = True,
     ) -> SpinField:
         if near is not None and ((near.actions > 0) != (actions > 0)).any():
             near = None
@@ -93,29 +103,26 @@ class Workbench:
             with single_threaded_blas():
                 torus = self.torus_finder(maps).find(actions, near and parts_of(near).torus)
         guess = parts_of(near).solution if near and near.converged else None
-        return self.solve_on(torus, maps, guess)
+        return self.solve_on(torus, maps, guess, witnessed)
 
     def solve_on(
-        self, torus: Torus, maps: Ring | FittedMaps | None = None, near: Solution | None = None
+        self,
+        torus: Torus,
+        maps: Ring | FittedMaps | None = None,
+        near: Solution | None = None,
+        witnessed: bool = True,
     ) -> SpinField:
         """The field on a torus that is known already."""
         ring, maps = self.ring, maps or self.ring
         outcome = self._spin_solution(maps, torus, None if near is None else near.harmonics)
-
-        angles = fourier.off_grid_angles(_N_WITNESSES)
-        starts = torus.at(angles)
-        witness = Witness.tracked(ring.turn, ring.optics.coordinates(starts))
-        torus_error = map_error = 0.0
-        if self.options.torus == "nonlinear" and torus.excited.any():
-            ahead = torus.at(angles + 2 * np.pi * torus.tunes[:, None])
-            misses = np.abs(ring.optics.modes(witness.ends) - ahead).max(axis=1)
-            torus_error = max(torus.error, (misses / error_scales(torus.actions, ring.noise)).max())
+        checker = Checker(ring, torus, outcome.solution, self.options.torus == "nonlinear")
+        errors = verdict.Errors(outcome.residual, torus.error)
         if isinstance(maps, FittedMaps):
-            misfit = rotations.distance(maps.spin_map(starts), witness.quaternions).max()
-            map_error = max(maps.spin_map.error, misfit)
-        residual = max(outcome.residual, outcome.solution.residual_at(angles, witness.quaternions))
-
-        errors = verdict.Errors(float(residual), float(torus_error), float(map_error))
+            errors = checker.by_fit(errors, maps)
+            witnessed = witnessed or not maps.region.holds(torus)
+        witness = Witness.tracked(ring.turn, checker.coordinates(_N_WITNESSES * witnessed))
+        if witnessed:
+            errors = checker.by_tracking(errors, witness, maps)
         parts = Parts(
             options=self.options,
             optics=ring.optics,
@@ -140,7 +147,14 @@ class Workbench:
         if shape := self.options.shape_for(torus.actions):
             quaternions = sampling.maps_on_grid(maps.spin_map, torus, shape, most_samples)
             return adaptive.solve_on_grid(Problem(quaternions, torus.tunes, n0), settings, guess)
+        start = None
+        if maps is not self.ring and guess is not None and guess[0].size < _CHEAP_TO_SAMPLE:
+            start = guess.shape[1:]
         harmonics = sampling.resolved_harmonics(
-            maps.spin_map, torus, settings.tol / 10, most_samples
+            maps.spin_map, torus, settings.tol / 10, most_samples, start
         )
+        if start:  # so that the grid can also shrink along a scan
+            harmonics = fourier.resized(
+                harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
+            )
         return adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)

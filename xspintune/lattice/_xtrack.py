@@ -2,7 +2,7 @@
 
 import hashlib
 import pickle
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -126,6 +126,45 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.data.update(config)
         tracker.track_flags.flags.update(flags)
         vars(tracker).update(records)
+
+
+def stepper(line: xt.Line, particles: xt.Particles) -> Callable[[int, int], None]:
+    """A function that tracks `count` elements from `first`, up to the end of the line at most.
+
+    It calls the kernel directly, since ``line.track`` takes longer than a few elements do.
+    """
+    tracker = line.tracker
+    line.track(particles, ele_start=0, num_elements=0)  # sets the particles' clock
+    kernel, data = tracker.get_track_kernel_and_data_for_present_config()
+    values = {
+        "buffer": data._buffer.buffer,
+        "tracker_data": data._element_ref_data,
+        "particles": particles._xobject,
+        "num_turns": 1,
+        "ele_start": 0,
+        "num_ele_track": 0,
+        "flag_end_turn_actions": 0,
+        "flag_reset_s_at_end_turn": tracker.reset_s_at_end_turn,
+        "flag_monitor": 0,
+        "num_ele_line": len(data.element_names),
+        "line_length": data.line_length,
+        "buffer_tbt_monitor": particles._buffer.buffer,
+        "offset_tbt_monitor": 0,
+        "buffer_multi_element_monitor": particles._buffer.buffer,
+        "offset_multi_element_monitor": -1,
+        "io_buffer": tracker.io_buffer.buffer,
+        "track_flags": tracker.track_flags.get_flags_register(),
+    }
+    if values.keys() != {arg.name for arg in kernel.description.args}:  # a later xtrack
+        return lambda first, count: line.track(particles, ele_start=first, num_elements=count)
+    arguments = {a.name: kernel.to_function_arg(a, values[a.name]) for a in kernel.description.args}
+
+    def step(first: int, count: int) -> None:
+        ends_turn = first + count == values["num_ele_line"] and not tracker.skip_end_turn_actions
+        arguments.update(ele_start=first, num_ele_track=count, flag_end_turn_actions=ends_turn)
+        kernel.function(*arguments.values())
+
+    return step
 
 
 @contextmanager

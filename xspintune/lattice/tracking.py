@@ -111,8 +111,7 @@ class Turn:
             ele_start=(self.start + first) % self.n_elements,
             num_elements=self.n_elements if count is None else count,
         )
-        if (particles.state <= 0).any():
-            raise self._loss(particles)
+        self._require_alive(particles)
 
     def orbit(self, coordinates: np.ndarray) -> np.ndarray:
         """The coordinates a turn later."""
@@ -120,7 +119,7 @@ class Turn:
 
     def orbit_and_spin(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates a turn later, and the spin rotations as quaternions of either sign."""
-        ends, maps = [], []
+        ends, maps = [np.zeros((6, 0))], [np.zeros((4, 0))]
         for batch in self._batches(coordinates, True):
             ends.append(np.split(_end_point(batch), 2, axis=1)[0])
             maps.append(_rotations(stacked(batch, SPINS)))
@@ -132,12 +131,18 @@ class Turn:
         `stops` are rising counts of elements from the start of the turn.
         """
         particles = self.probes(coordinates, with_spins=True)
+        live = [np.asarray(getattr(particles, name)) for name in SPINS]  # views, not copies
         spins = np.empty((3, len(stops), 2 * coordinates.shape[1]))
         with self.tracking():
-            for index, (first, stop) in enumerate(zip([0, *stops[:-1]], stops, strict=True)):
-                if stop > first:
-                    self.advance(particles, int(first), int(stop - first))
-                spins[:, index] = stacked(particles, SPINS)
+            step, done = _xtrack.stepper(self.line, particles), 0
+            for index, stop in enumerate(stops.tolist()):
+                while done < stop:
+                    first = (self.start + done) % self.n_elements
+                    count = min(stop - done, self.n_elements - first)
+                    step(first, count)
+                    done += count
+                spins[:, index] = live
+        self._require_alive(particles)
         return np.split(_end_point(particles), 2, axis=1)[0], _rotations(spins)
 
     def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
@@ -147,10 +152,12 @@ class Turn:
                 self.advance(particles)
             yield particles
 
-    def _loss(self, particles: xt.Particles) -> ParticleLostError:
+    def _require_alive(self, particles: xt.Particles) -> None:
+        if (particles.state > 0).all():
+            return
         lost = np.flatnonzero(particles.state <= 0)[0]
         name = _xtrack.unique_names(self.line)[particles.at_element[lost] % self.n_elements]
-        return ParticleLostError(
+        raise ParticleLostError(
             f"A particle was lost at the element {str(name)!r} (s = {particles.s[lost]:.6g} m, "
             f"x = {particles.x[lost]:.3g} m, y = {particles.y[lost]:.3g} m, xtrack state "
             f"{particles.state[lost]}). Lower the actions, or open the aperture there."

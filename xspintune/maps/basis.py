@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from .. import fourier
 from ..torus.torus import Torus
 
 _EXPECTED_DECAY = 0.15  # of the coefficients, from one order to the next; on the safe side
@@ -39,6 +40,11 @@ class Region:
         for _ in range(4):
             modes = centred + self.drift @ np.abs(modes) ** 2
         return modes
+
+    def holds(self, torus: Torus) -> bool:
+        radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1)))
+        slack = 1e-9 * self.outer
+        return bool(((self.inner - slack <= radii.T) & (radii.T <= self.outer + slack)).all())
 
     def points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
         """Random modes (3, count), denser at the rims, where polynomials need the most support."""

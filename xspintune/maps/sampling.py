@@ -71,9 +71,7 @@ def _first_shape(spin_map: SpinMap, torus: Torus, tol: float) -> fourier.Shape:
     for mode in np.flatnonzero(torus.excited):
         cut = tuple(15 if other == mode else 1 for other in range(3))
         harmonics = resolved_harmonics(spin_map, moved, tol, _MOST_SAMPLES_A_MODE, cut)
-        needed = np.linalg.norm(harmonics, axis=0) > tol / 3
-        highest = np.abs(fourier.harmonic_numbers(needed.shape)[mode])[needed].max()
-        shape[mode] = fourier.next_size(max(2 * highest + 3, 5))
+        shape[mode] = max(fourier.shape_holding(harmonics, tol / 3)[mode], 5)
     return tuple(shape)
 
 

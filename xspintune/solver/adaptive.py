@@ -68,7 +68,10 @@ def solve_to_tolerance(
         maps = fourier.synthesize(fourier.resized(map_harmonics, shape)).real
         return Problem(rotations.normalized(maps), tunes, axis)
 
-    outcome = _grow(problem_on, map_harmonics.shape[1:], settings, guess)
+    shape = map_harmonics.shape[1:]
+    if guess is not None:
+        shape = tuple(np.maximum(shape, fourier.shape_holding(guess, settings.tol / 300)).tolist())
+    outcome = _grow(problem_on, shape, settings, guess)
     if settings.solver == "auto":
         return outcome
     # The other solvers are too slow or too frail to find the grid themselves.

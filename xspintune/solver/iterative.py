@@ -39,7 +39,7 @@ def solve_iteratively(
             best = found
         # Stop when the grid, and not the start, is what limits the residual.
         limit = fourier.truncation_errors(fourier.analyze(best.spinor)).max()
-        trusted = is_filtered or best.residual < 1e-3
+        trusted = is_filtered or best.residual < (1e-3 if exact else 3e-2)
         if best.residual < 1e-11 or (trusted and best.residual < 10 * limit):
             break
     if best is None or not np.isfinite(best.residual):

@@ -13,6 +13,7 @@ from ...resonances import orbital_resonance, spin_resonance
 from .rows import TUNES, Row
 
 _ALIKE = 0.6
+_REACH = 100_000  # beyond any harmonic number
 
 
 class _Branch(NamedTuple):
@@ -62,11 +63,12 @@ def _best_match(old: Row, new: Row) -> tuple[float, int, np.ndarray]:
     matches = []
     for sign, candidate in ((1, spinor), (-1, rotations.partner(spinor))):
         shifts = (sign * numbers[None] - old_numbers[:, None]).reshape(-1, 3)
-        distinct, which = np.unique(shifts, axis=0, return_inverse=True)
-        overlaps = np.zeros(len(distinct), dtype=complex)
-        np.add.at(overlaps, which.ravel(), (old_spinor.conj().T @ candidate).ravel())
+        keys = (shifts + _REACH) @ (2 * _REACH) ** np.arange(3)  # far quicker to sort than rows
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        overlaps = np.zeros(len(first), dtype=complex)
+        np.add.at(overlaps, which, (old_spinor.conj().T @ candidate).ravel())
         best = np.argmax(np.abs(overlaps))
-        matches.append((float(abs(overlaps[best])), sign, distinct[best]))
+        matches.append((float(abs(overlaps[best])), sign, shifts[first[best]]))
     return max(matches, key=lambda match: match[0])
 
 

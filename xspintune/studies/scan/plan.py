@@ -15,7 +15,7 @@ from ...lattice import _xtrack
 from .rows import RESULT_COLUMNS
 
 ENERGIES = ("g_gamma", "energy0", "p0c")
-_POINTS_A_TASK = 8
+POINTS_A_TASK = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +59,11 @@ class Plan:
         """Lists of groups. They are the same for every executor, and so are the results."""
         groups = self.groups()
         if len(groups) == 1:
-            starts = range(0, len(groups[0]), _POINTS_A_TASK)
-            return [[groups[0][start : start + _POINTS_A_TASK]] for start in starts]
+            starts = range(0, len(groups[0]), POINTS_A_TASK)
+            return [[groups[0][start : start + POINTS_A_TASK]] for start in starts]
         tasks: list[list[list[int]]] = [[]]
         for group in groups:
-            if sum(map(len, tasks[-1])) >= _POINTS_A_TASK:
+            if sum(map(len, tasks[-1])) >= POINTS_A_TASK:
                 tasks.append([])
             tasks[-1].append(group)
         return tasks

@@ -15,7 +15,7 @@ RESULT_COLUMNS = (
     *("spin_tune", "p_lim", "converged", "spin_tune_continuous", "jump"),
     *("closed_orbit_spin_tune", *TUNES, *_ERRORS, "n_samples", "maps", "reason"),
 )
-_KEPT_HARMONICS = 48
+_KEPT_HARMONICS = 32
 
 
 def solved_row(field: SpinField) -> Row:

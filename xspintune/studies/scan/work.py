@@ -15,7 +15,7 @@ from ...field.result import SpinField
 from ...field.workbench import Workbench
 from ...lattice import _xtrack
 from ...maps.fitted import FittedMaps
-from .plan import Plan
+from .plan import POINTS_A_TASK, Plan
 from .rows import Row, failed_row, solved_row
 
 Task = list[list[int]]
@@ -45,12 +45,33 @@ class Worker:
     def _solve_group(
         self, workbench: Workbench, group: list[int], near: SpinField | None, rows: Rows
     ) -> SpinField | None:
-        for index in group:
-            try:
-                near = workbench.solve(self.plan.actions[index], near)
-                rows[index] = solved_row(near)
-            except SpinError as error:
-                rows[index] = failed_row(error)
+        """Fitted maps are checked by tracking at the last of every few points.
+
+        If they fail there, the points before are solved again, each with a check of its own.
+        """
+        for start in range(0, len(group), POINTS_A_TASK):
+            *others, last = group[start : start + POINTS_A_TASK]
+            for index in others:
+                near = self._solve_point(workbench, index, near, rows, witnessed=False)
+            near = self._solve_point(workbench, last, near, rows)
+            if not (rows[last]["maps"] == "fitted" and rows[last]["converged"]):
+                for index in reversed([i for i in others if rows[i]["maps"] == "fitted"]):
+                    self._solve_point(workbench, index, near, rows)
+        return near
+
+    def _solve_point(
+        self,
+        workbench: Workbench,
+        index: int,
+        near: SpinField | None,
+        rows: Rows,
+        witnessed: bool = True,
+    ) -> SpinField | None:
+        try:
+            near = workbench.solve(self.plan.actions[index], near, witnessed)
+            rows[index] = solved_row(near)
+        except SpinError as error:
+            rows[index] = failed_row(error)
         return near
 
     def run_on(self, executor: Any, tasks: list[Task]) -> Generator[Rows, None, None]:
