@@ -1,8 +1,10 @@
 """Small rings and plain-tracking tools for the tests and the benchmark."""
 
+import json
 from pathlib import Path
 
 import numpy as np
+import xobjects as xo
 import xtrack as xt
 from scipy.optimize import brentq
 
@@ -76,3 +78,17 @@ def frequency_near(signal, guess, width=3e-4):
         return (terms.sum().conj() * (turns * terms).sum()).imag
 
     return brentq(slope, guess - width, guess + width, xtol=1e-14)
+
+
+def small_ring(name):
+    line = xst.load(DATA / f"{name}.madx")
+    xst.complete_spin_transport(line)
+    return line
+
+
+def state_of(line):
+    """All that an analysis must leave alone."""
+    saved = line.to_dict()
+    saved["element_names"] = list(saved["element_names"])
+    flags = dict(line.tracker.track_flags.flags)
+    return json.dumps(saved, cls=xo.JEncoder, sort_keys=True), flags

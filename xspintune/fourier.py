@@ -64,7 +64,7 @@ def resized(harmonics: np.ndarray, shape: Shape) -> np.ndarray:
     """The same harmonics on another grid, padded with zeros or cut off."""
     if harmonics.shape[-3:] == tuple(shape):
         return harmonics.copy()
-    shared = (..., *harmonic_numbers(tuple(np.minimum(shape, harmonics.shape[-3:]))))
+    shared: tuple = (..., *harmonic_numbers(tuple(np.minimum(shape, harmonics.shape[-3:]))))
     result = np.zeros((*harmonics.shape[:-3], *shape), dtype=complex)
     result[shared] = harmonics[shared]
     return result

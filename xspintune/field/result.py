@@ -149,9 +149,10 @@ class SpinField:
     def __repr__(self) -> str:
         jx, jy, jzeta = self.actions
         state = "converged" if self.converged else f"NOT CONVERGED. {self.reason}"
+        on_orbit = self.closed_orbit_spin_tune
         return (
-            f"SpinField at {self.at or 'the start'}: jx = {jx:g}, jy = {jy:g}, jzeta = {jzeta:g} m\n"
-            f"  spin_tune    {self.spin_tune:.9f} (closed orbit {self.closed_orbit_spin_tune:.9f})\n"
+            f"SpinField at {self.at or 'the start'}: jx={jx:g}, jy={jy:g}, jzeta={jzeta:g} m\n"
+            f"  spin_tune    {self.spin_tune:.9f} (closed orbit {on_orbit:.9f})\n"
             f"  p_lim        {self.p_lim:.9f}\n"
             f"  orbit_tunes  {', '.join(f'{tune:.9f}' for tune in self.orbit_tunes)}\n"
             f"  grid         {' x '.join(map(str, self.n_samples))}; {self.method}, "

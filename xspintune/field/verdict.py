@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..resonances import likeliest_orbital_resonance, likeliest_spin_resonance
+from .. import fourier
+from ..resonances import (
+    Resonance,
+    likeliest_orbital_resonance,
+    likeliest_spin_resonance,
+    spin_resonance,
+)
 from ..solver.problem import Solution
 from .options import Options
 
@@ -49,14 +55,27 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
             f"{_above('residual', errors.residual, tol)} on {grid} samples. "
             f"{_nearest_resonances(solution, excited)} {_remedy(options)}"
         )
-    # A small residual proves nothing where n and −n mix at no cost.
-    if n_error(solution, errors) > max(1e-3, np.sqrt(tol)) or abs(solution.mean_n @ n0) < 1e-6:
+    # A small residual proves nothing where n and −n mix at no cost, or in equal parts.
+    if abs(solution.mean_n @ n0) < 1e-6:
+        resonance = _dominant_resonance(solution)
+    elif n_error(solution, errors) > max(1e-3, np.sqrt(tol)):
         resonance = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
-        return (
-            f"On the spin-orbit resonance {resonance} ({abs(resonance.distance):.1e} away), where "
-            "n is not unique. Change the energy, the tunes or the actions a little."
-        )
-    return ""
+    else:
+        return ""
+    return (
+        f"On the spin-orbit resonance {resonance}, where n and -n cannot be told apart. "
+        "Change the energy, the tunes or the actions a little."
+    )
+
+
+def _dominant_resonance(solution: Solution) -> Resonance:
+    """A strong resonance keeps the tune away, and shows as the harmonic that rivals the zeroth."""
+    weights = np.linalg.norm(solution.harmonics, axis=0)
+    weights[0, 0, 0] = 0
+    numbers = np.broadcast_arrays(*fourier.harmonic_numbers(solution.shape))
+    # Ψ₀ + Ψ_m·exp(imφ) with Ψ_m along −n0 is the solution beside ν = k − m·Q.
+    m = [-of_mode.flat[np.argmax(weights)] for of_mode in numbers]
+    return spin_resonance(solution.spin_tune, solution.tunes, m)
 
 
 def _above(name: str, error: float, tol: float) -> str:

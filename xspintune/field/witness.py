@@ -1,4 +1,4 @@
-"""A few really tracked samples. They check a result, and later tell whether its line has changed."""
+"""A few really tracked samples. They check a result, and later show if its line has changed."""
 
 from typing import NamedTuple
 

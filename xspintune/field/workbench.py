@@ -34,13 +34,14 @@ class Workbench:
 
     def __init__(self, line: xt.Line, options: Options, like: "Workbench | None" = None) -> None:
         self.options = options
-        self.ring = Ring(line, options.at, options.method, options.delta0, like and like.ring)
+        before = like.ring if like else None
+        self.ring: Ring = Ring(line, options.at, options.method, options.delta0, before)
         self.closed_orbit = spin_on_closed_orbit(self.ring, options.orientation)
         self.fitted: FittedMaps | None = None
 
     @single_threaded_blas()
     def prepare(self, actions: np.ndarray) -> None:
-        """Check the tori `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
+        """Check the `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
         options, nonlinear = self.options, self.options.torus == "nonlinear"
         self.require_modes(actions)
         shapes = [shape for row in actions if (shape := options.shape_for(row))]
@@ -101,7 +102,9 @@ class Workbench:
         torus = Torus.linear(actions, self.ring.tunes)
         if self.options.torus == "nonlinear":
             with single_threaded_blas():
-                torus = self.torus_finder(maps).find(actions, near and parts_of(near).torus)
+                torus = self.torus_finder(maps).find(
+                    actions, parts_of(near).torus if near else None
+                )
         guess = parts_of(near).solution if near and near.converged else None
         return self.solve_on(torus, maps, guess, witnessed)
 

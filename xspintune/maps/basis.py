@@ -44,7 +44,7 @@ class Region:
     def holds(self, torus: Torus) -> bool:
         radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1)))
         slack = 1e-9 * self.outer
-        return bool(((self.inner - slack <= radii.T) & (radii.T <= self.outer + slack)).all())
+        return bool(((self.inner - slack <= radii.T) & (self.outer + slack >= radii.T)).all())
 
     def points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
         """Random modes (3, count), denser at the rims, where polynomials need the most support."""
@@ -67,7 +67,7 @@ class Basis:
     ) -> None:
         self.region, radii = region, region.outer
         self.scales = np.divide(1, radii, out=np.zeros(3), where=radii > 0)
-        index_of = {(0,) * 6: 0}
+        index_of: dict[tuple[int, ...], int] = {(0,) * 6: 0}
         recipe = [(0, 0)]
         orders = [0.0]
         queue = list(index_of)

@@ -26,7 +26,7 @@ def affordable_probes(
 ) -> float:
     """How many probes are cheaper than tracking the tori `actions` (n, 3). Zero: do not fit."""
     typical = sum(_TRACKED_SAMPLES[n_modes] for n_modes in np.count_nonzero(actions, axis=1))
-    samples = typical if shapes is None else sum(map(prod, shapes))
+    samples: float = typical if shapes is None else sum(map(prod, shapes))
     samples += nonlinear * typical / 2
     if samples * ring.turn.n_elements < _SMALL_JOB or samples < 2 * _FEWEST_PROBES:
         return 0

@@ -5,6 +5,7 @@ rotation is small, so its rotation vector is a low-order polynomial in the start
 orbit map is one polynomial for the whole turn. Nothing here depends on the elements' classes.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from .basis import Basis, Region
 from .kernel import polynomials
 
 
-class OrbitFit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class OrbitFit:
     basis: Basis
     coefficients: np.ndarray
     error: float = np.inf
@@ -27,7 +29,8 @@ class OrbitFit(NamedTuple):
         return real + 1j * imaginary
 
 
-class SpinFit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SpinFit:
     basis: Basis
     coefficients: np.ndarray
     on_closed_orbit: np.ndarray

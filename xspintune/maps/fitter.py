@@ -1,6 +1,7 @@
 """Fitting the maps of a ring, one order after another. Probes, once tracked, serve again."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -127,7 +128,7 @@ class MapFitter:
             coefficients = halves.reshape(3, -1, len(solver)).transpose(1, 2, 0).copy()
             maps = SpinFit(interpolation.basis, coefficients, self.frames[:, -1])
             error = rotations.distance(maps(self.checks), self.check_maps).max()
-            return maps._replace(error=float(error))
+            return replace(maps, error=float(error))
 
         # Fewer sections are faster, so join them for as long as that costs no accuracy.
         best, stride = fit(_sections(self.relative, 1)), 2
@@ -147,7 +148,7 @@ class MapFitter:
         parts = np.array([self.ends.real, self.ends.imag]) @ interpolation.solver(self.starts).T
         maps = OrbitFit(interpolation.basis, parts.transpose(0, 2, 1).copy())
         error = (np.abs(maps(self.checks) - self.check_ends) / scales[:, None]).max()
-        return maps._replace(error=float(error))
+        return replace(maps, error=float(error))
 
 
 def _every(stride: int, count: int) -> np.ndarray:

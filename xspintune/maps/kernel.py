@@ -64,7 +64,7 @@ def thread_count() -> int:
 def polynomials(
     basis: Basis, coefficients: np.ndarray, modes: np.ndarray, compose: bool, most_lanes: int = 8
 ) -> np.ndarray:
-    """The triples (n_triples, n_terms, 3) at `modes`; with `compose`, their product as rotations."""
+    """The triples (n_triples, n_terms, 3) at `modes`, or with `compose` their product."""
     kernel = load_kernel()
     variables = np.ascontiguousarray(basis.variables(modes))
     coefficients = np.ascontiguousarray(coefficients)

@@ -1,6 +1,7 @@
 """Solving F(K(φ)) = K(φ + μ) on one grid: chord steps, with Anderson's acceleration.
 
-A step divides each harmonic of the error by exp(i m·μ) − exp(iμ_j). Combining the last steps
+A step takes the error in the frame of the torus's tangents, and divides each of its harmonics by
+exp(i m·μ) − exp(iμ_j). Combining the last steps
 does what a Newton-Krylov method does, at one turn of tracking a step and with no Jacobian.
 """
 
@@ -98,7 +99,7 @@ def _pointwise(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.moveaxis((matrices @ pairs[..., None])[..., 0].view(complex), -1, 0)
 
 
-def _phase(harmonics: np.ndarray, mode: int) -> float:
+def _phase(harmonics: np.ndarray, mode: int | np.integer) -> float:
     """The mean phase of a mode's own harmonic. Keeping it at zero fixes the origin of its angle."""
     if mode == 2:
         return float(np.angle(harmonics[own_harmonic(mode)]))

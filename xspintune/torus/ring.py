@@ -11,7 +11,7 @@ import xtrack as xt
 from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
 
 from ..errors import ParticleLostError, SpinError
-from ..lattice.tracking import Turn, stacked
+from ..lattice.tracking import COORDINATES, Turn, stacked
 
 _STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
 
@@ -55,6 +55,9 @@ class Ring:
     noise : the rounding error of one tracked turn in each mode, in √m.
     """
 
+    twiss: xt.TwissTable
+    optics: Optics
+
     def __init__(
         self,
         line: xt.Line,
@@ -71,8 +74,8 @@ class Ring:
             self.twiss, self.optics = like.twiss, like.optics
             if self._still_holds():
                 return
-        self.twiss: xt.TwissTable = _twiss(self.turn, self.method, delta0)
-        self.optics: Optics = optics_at(self.twiss, self.turn.start, self.method)
+        self.twiss = _twiss(self.turn, self.method, delta0)
+        self.optics = optics_at(self.twiss, self.turn.start, self.method)
         offset, mixing = self._probe()
         if offset > 1e-7 or mixing > 1e-2:
             raise SpinError(
@@ -103,7 +106,7 @@ class Ring:
         particles = self.turn.probes(self.optics.coordinates(starts))
         with self.turn.tracking():
             self.turn.advance(particles)
-        ends = self.optics.modes(stacked(particles, ("x", "px", "y", "py", "zeta", "pzeta")))
+        ends = self.optics.modes(stacked(particles, COORDINATES))
         plus, minus, far_plus, far_minus, near = np.split(ends, 5, axis=1)
 
         # The phases come from W⁻¹RW and not from twiss, whose labels can swap under coupling.

@@ -43,9 +43,9 @@ class Torus:
         return np.array([fourier.evaluate(1j * m * self.harmonics, angles) for m in numbers])
 
 
-def own_harmonic(mode: int) -> tuple[int, ...]:
+def own_harmonic(mode: int | np.integer) -> tuple[int, int, int, int]:
     """The index of exp(iφ) of a mode in that same mode's harmonics."""
-    return (mode, *np.eye(3, dtype=int)[mode])
+    return int(mode), int(mode == 0), int(mode == 1), int(mode == 2)
 
 
 def actions_of(harmonics: np.ndarray) -> np.ndarray:
