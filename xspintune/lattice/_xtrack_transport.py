@@ -119,7 +119,7 @@ def buffer_of(element: Any) -> Any:
 
 def copy_without_radiation(element: Any, buffer: Any) -> Any:
     copied = element.copy(_buffer=buffer)
-    if hasattr(copied, "radiation_flag"):
+    if getattr(copied, "radiation_flag", 0):
         copied.radiation_flag = 0
     return copied
 
@@ -138,7 +138,7 @@ def placed_copy(line: xt.Line) -> xt.Line:
     """`line` itself or, while it is still being composed, a copy with its elements in place."""
     if line.mode != "compose":
         return line
-    copied = line.copy()
+    copied = line.copy(shallow=True)
     copied.end_compose()
     return copied
 
@@ -146,14 +146,17 @@ def placed_copy(line: xt.Line) -> xt.Line:
 def holds(line: xt.Line, name: str) -> bool:
     """Whether the line's environment uses `name` for anything."""
     env = line.env
-    return any(name in names for names in (env._element_dict, env.lines, env.vars, env.particles))
+    variables = env.vars if line._xdeps_manager else ()
+    return any(name in names for names in (env._element_dict, env.lines, variables, env.particles))
 
 
 def with_knobs_on_extra_gradients(line: xt.Line) -> set[int]:
     """The ids of the elements in which an expression drives ``k1s``, ``knl[1]`` or ``ksl[1]``."""
     found = set()
-    for target in line.env.ref_manager.tasks:
-        key, owner = getattr(target, "_key", None), getattr(target, "_owner", None)
+    manager = line._xdeps_manager  # None after ``optimize_for_tracking``
+    for target in manager.tasks if manager else ():
+        key = getattr(target, "_key", None)
+        owner: Any = getattr(target, "_owner", None)
         if isinstance(key, int) and key == 1 and getattr(owner, "_key", None) in ("knl", "ksl"):
             found.add(id(owner._owner._value))
         elif isinstance(key, str) and key == "k1s":

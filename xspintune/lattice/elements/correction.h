@@ -134,9 +134,9 @@ void xst_retrace(XstPassage* passage, XstFields const* f, XstModel const* model,
         return;
     }
     passage->inside_entry = model->entry.is_active && model->entry.moves_orbit
-        ? xst_inside_edge(f, twin, ghost, &passage->exit, 1) : passage->entry;
+        ? xst_inside_edge(f, twin, ghost, &passage->entry, &passage->exit, 1) : passage->entry;
     passage->inside_exit = model->exit.is_active && model->exit.moves_orbit
-        ? xst_inside_edge(f, twin, ghost, &passage->entry, 0) : passage->exit;
+        ? xst_inside_edge(f, twin, ghost, &passage->exit, &passage->entry, 0) : passage->exit;
 }
 
 // Replaces the parent's rotation of one spin by the true one. When backtracking, the parent is yet
@@ -188,7 +188,7 @@ int xst_has_spin(LocalParticle* part) {
 GPUFUN
 void xst_correct_all(SpinCorrectionData el, LocalParticle* part0) {
     XstFields fields = {.weight = 1.};
-    if (!xst_read_parent(el, &fields)) return;
+    if (!xst_read_parent(el, &fields) || xst_is_switched_off(&fields)) return;
     XstModel model;
     xst_build_model(&model, &fields, SpinCorrectionData_get_is_exit_edge(el));
     if (SpinCorrectionData_get_field_before(el)) model.enters_solenoid = 0;

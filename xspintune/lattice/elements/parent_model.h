@@ -107,6 +107,17 @@ void xst_set_solenoid(XstModel* model, XstFields const* f) {
     model->leaves_solenoid = f->piece == XST_WHOLE || f->piece == XST_EXIT_SLICE;
 }
 
+// Whether this is a magnet without field or curvature, as most correctors are.
+GPUFUN
+int xst_is_switched_off(XstFields const* f) {
+    if (f->family != XST_MAGNET && f->family != XST_MULTIPOLE) return 0;
+    if (f->h || f->hxl || f->k0 || f->k1 || f->k2 || f->k3) return 0;
+    if (f->k0s || f->k1s || f->k2s || f->k3s) return 0;
+    for (int64_t n = 0; n < f->arrays.knl.size; n++) if (f->arrays.knl.values[n]) return 0;
+    for (int64_t n = 0; n < f->arrays.ksl.size; n++) if (f->arrays.ksl.values[n]) return 0;
+    return 1;
+}
+
 // The length over which xtrack spreads the element, which is zero for a kick.
 GPUFUN
 double xst_thick_length(XstFields const* f, double length) {

@@ -6,7 +6,7 @@
 
 // xtrack's numbers for its models and integrators.
 enum { XST_DEFAULT = 0, XST_BEND_KICK_BEND = 2, XST_ROT_KICK_ROT = 3 };
-enum { XST_YOSHIDA_6 = 2, XST_UNIFORM = 3 };
+enum { XST_YOSHIDA_6 = 2, XST_UNIFORM = 3, XST_NO_INTEGRATOR = 99 };
 // Not zero, which keeps the tapering, and not the number of any model of radiation.
 #define XST_TAPER_WITHOUT_RADIATION 99
 
@@ -46,15 +46,27 @@ XstState const* xst_replay(XstFields const* f, int64_t* twin, XstGhost* ghost,
     return &ghost->state;
 }
 
-// The state just inside one edge, reached from the far end with that edge switched off.
+// The state just inside one edge, given the states outside this edge and outside the other.
 GPUFUN
 XstState xst_inside_edge(XstFields const* f, int64_t* twin, XstGhost* ghost,
-                         XstState const* far_end, int is_entry) {
-    int64_t* const flag = twin + (is_entry ? f->places.edge_entry_active : f->places.edge_exit_active);
-    *flag = 0;
-    xst_replay(f, twin, ghost, far_end, (XstVector){0., 0., 0.}, is_entry);
-    *flag = 1;
-    return ghost->state;
+                         XstState const* near_end, XstState const* far_end, int is_entry) {
+    int const own = is_entry ? f->places.edge_entry_active : f->places.edge_exit_active;
+    int const other = is_entry ? f->places.edge_exit_active : f->places.edge_entry_active;
+    XstVector const no_spin = {0., 0., 0.};
+    int64_t changed[f->size / 8 + 1];
+
+    // Without an integrator, xtrack skips the body.
+    memcpy(changed, twin, f->size);
+    changed[other] = 0;
+    changed[f->places.integrator] = XST_NO_INTEGRATOR;
+    changed[f->places.num_multipole_kicks] = 1;
+    xst_replay(f, changed, ghost, near_end, no_spin, !is_entry);
+    if (fabs(ghost->state.s - near_end->s) < 0.5 * fabs(f->length)) return ghost->state;
+
+    // Should a later version not, the slower way is through the body from the far end.
+    memcpy(changed, twin, f->size);
+    changed[own] = 0;
+    return *xst_replay(f, changed, ghost, far_end, no_spin, is_entry);
 }
 
 // The spin that xtrack, tracking from `start`, turns into `spin`.

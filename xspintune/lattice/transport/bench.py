@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .layout import Layout
 from .probes import Snapshot, Species, angle_between, deflection, lag, snapshot, spin_pairs
 
 PROBE_AMPLITUDES = {"x": 1e-3, "px": 1e-4, "y": 1e-3, "py": 1e-4, "zeta": 1e-2, "delta": 1e-3}
+_FURTHER_OUT = 20
 # Some elements act only on certain turns.
 _PROBE_TURNS = (0, 1, 2, 7, 31, 101, 1009, 10007)
 _WITH_MOMENT, _WITHOUT_MOMENT = slice(len(_PROBE_TURNS)), slice(len(_PROBE_TURNS), None)
@@ -41,14 +42,14 @@ def measure(layout: Layout, accuracy: float) -> dict[int, Measurement]:
     groups: dict[type | None, list[int]] = defaultdict(list)
     for index in distinct:
         groups[None if index in layout.mendable else type(layout.elements[index])].append(index)
-    results = {}
+    results: dict[object, Measurement] = {}
     for cls, indices in groups.items():
         found = bench.mendable(indices) if cls is None else bench.unknown(indices)
         results.update(zip((keys[index] for index in indices), found, strict=True))
     return {index: results[key] for index, key in keys.items()}
 
 
-def _identity(layout: Layout, index: int) -> Hashable:
+def _identity(layout: Layout, index: int) -> object:
     """Equal for elements that behave alike."""
     element = layout.elements[index]
     if index not in layout.mendable:
@@ -77,7 +78,7 @@ def _probes(species: Species) -> xt.Particles:
 class _Bench:
     def __init__(self, layout: Layout, accuracy: float) -> None:
         self.layout = layout
-        self.accuracy = accuracy / 10  # so that our own error is not mistaken for xtrack's
+        self.accuracy = accuracy / 1000  # so that our own error is not mistaken for xtrack's
         reference = _xtrack.reference_particle(layout.line)
         self.species = _STAND_IN if reference is None else Species.of(reference)
         self.particles = _probes(self.species)
@@ -161,6 +162,11 @@ class _Bench:
         end = self._after(track)
         if end is None:
             return _failed("it loses the probe particles")
+        if self._scale(end) == 0:  # a hollow lens acts only further out
+            self.rewind()
+            self.particles.x *= _FURTHER_OUT
+            self.particles.y *= _FURTHER_OUT
+            end = self._after(track) or end
         return Measurement(self._lag(end), self._lag(end), self._scale(end))
 
     def _compare(self, line: xt.Line, place: int, index: int) -> Measurement:

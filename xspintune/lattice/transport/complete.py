@@ -28,8 +28,8 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     line : xt.Line
         Changed in place, and only if the call succeeds.
     accuracy : float
-        The largest error of a thick magnet's rotation, as a fraction of the part of that rotation
-        which depends on the particle's coordinates. Each magnet takes the fewest steps for it.
+        The largest error of a thick magnet's rotation, as a fraction of 1 + |G·γ| times the
+        particle's deflection from the magnet's axis. Each magnet takes the fewest steps for it.
 
     Returns
     -------
@@ -119,7 +119,11 @@ def _correction_for(
             fields = {"accuracy": accuracy, **setting._asdict()}
             new_elements[name] = SpinCorrection(parent, **fields, _buffer=buffer)
             break
-        is_correction = isinstance(found, SpinCorrection) and found.parent_name == parent
-        if is_correction and (found.accuracy, Setting.of(found)) == (accuracy, setting):
+        wanted = (parent, accuracy, setting)
+        if isinstance(found, SpinCorrection) and wanted == _description(found):
             break
     return name
+
+
+def _description(correction: SpinCorrection) -> tuple[str, float, Setting]:
+    return correction.parent_name, correction.accuracy, Setting.of(correction)

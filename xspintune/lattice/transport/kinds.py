@@ -1,6 +1,6 @@
 """Sorting elements by what their spin transport needs."""
 
-import functools
+import re
 from typing import Any
 
 import xtrack as xt
@@ -8,20 +8,21 @@ import xtrack as xt
 from ..elements import SpinCorrection, SpinRotator
 from ..elements.parents import FAMILIES, PARENTS
 
-_PASSIVE_PREFIXES = ("Drift", "Limit", "LongitudinalLimit")
-_PASSIVE = (xt.Marker, xt.Device, xt.ThickSliceDevice, xt.SyncTime, xt.ZetaShift, xt.TimeDelay)
+_PASSIVE_NAMES = r"Drift.*|.*Limit.*|.*Monitor|.*Device|Marker|SyncTime|ZetaShift|TimeDelay"
+_PASSIVE = {
+    cls
+    for name, cls in vars(xt).items()
+    if isinstance(cls, type) and re.fullmatch(_PASSIVE_NAMES, name)
+}
 
 
-@functools.cache
-def is_passive(cls: type) -> bool:
-    """Whether the class is one of xtrack's that leave both direction and spin alone."""
-    by_name = cls.__name__.startswith(_PASSIVE_PREFIXES) or cls.__name__.endswith("Monitor")
-    return cls.__module__.partition(".")[0] == "xtrack" and (by_name or cls in _PASSIVE)
+def is_passive(element: Any) -> bool:
+    """Whether this is one of xtrack's elements that leave both direction and spin alone."""
+    return type(element) in _PASSIVE
 
 
-@functools.cache
-def needs_no_check(cls: type) -> bool:
-    return is_passive(cls) or issubclass(cls, (SpinRotator, SpinCorrection))
+def needs_no_check(element: Any) -> bool:
+    return is_passive(element) or isinstance(element, SpinRotator | SpinCorrection)
 
 
 def family(element: Any) -> str | None:

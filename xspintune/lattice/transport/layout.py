@@ -68,7 +68,7 @@ class Layout:
     def _sort_elements(self) -> None:
         transparent = declared(self.line)
         for index, element in enumerate(self.elements):
-            if kinds.needs_no_check(type(element)):
+            if kinds.needs_no_check(element):
                 continue
             if transparent and not transparent.isdisjoint(origins(self.line, self.names[index])):
                 continue
@@ -105,7 +105,7 @@ class Layout:
         return whole.length * (1.0 if whole is element else element.weight)
 
     def _is_gapless(self, index: int) -> bool:
-        return kinds.is_passive(type(self.elements[index])) and self._length(index) == 0
+        return kinds.is_passive(self.elements[index]) and self._length(index) == 0
 
     def _setting(self, index: int) -> Setting:
         element = self.elements[index]

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xtrack as xt
 
+_ROUNDING = 1e-15
+
 
 class Species(NamedTuple):
     """A reference particle, in the keywords of ``xt.Particles``."""
@@ -67,7 +69,7 @@ def lag(before: Snapshot, after: Snapshot) -> np.ndarray:
     at_start = np.einsum("...ji,...j->...i", before.rotation, before.direction)
     spin = np.einsum("...ij,...j->...i", after.rotation, at_start)
     angle = np.linalg.norm(spin - after.direction, axis=-1)
-    return np.where(deflection(before, after) == 0, 0.0, angle)
+    return np.where(deflection(before, after) < _ROUNDING, 0.0, angle)
 
 
 def angle_between(first: Snapshot, second: Snapshot) -> np.ndarray:
