@@ -1,5 +1,6 @@
 """Invariant spin field and amplitude-dependent spin tune of xsuite lines."""
 
+from . import plot
 from .errors import (
     ConvergenceWarning,
     LineChangedError,
@@ -23,4 +24,7 @@ from .lattice.transport import (
     complete_spin_transport,
     declare_spin_transparent,
 )
+from .studies.around import around_ring, field_at
 from .studies.scan import scan
+
+__version__ = "0.1.0"

@@ -15,7 +15,7 @@ from ..lattice.elements.rotator import unit_vector
 from ..solver.adaptive import Settings
 
 ACTIONS = ("jx", "jy", "jzeta")
-_CHOICES = {
+CHOICES = {
     "method": (None, "4d", "6d"),
     "torus": ("nonlinear", "linear"),
     "maps": ("auto", "tracked", "fitted"),
@@ -41,7 +41,7 @@ class Options:
     max_memory: float = 2e9
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
+        for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 known = ", ".join(repr(choice) for choice in choices if choice)
                 raise SpinError(f"{name}={getattr(self, name)!r} is not known. Use one of {known}.")

@@ -1,0 +1,35 @@
+"""The command line: ``xspintune check | solve | scan``."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import SpinError
+from . import commands
+from .arguments import parsed
+
+BAD_INPUT = 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("ignore", FutureWarning)  # xtrack's advice to programmers
+        try:
+            arguments = parsed(sys.argv[1:] if argv is None else argv)
+            return getattr(commands, arguments.command)(arguments)
+        except SpinError as error:
+            _say("error", error)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return 130
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"xspintune: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,159 @@
+"""The commands' arguments."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from .. import __version__
+from ..errors import SpinError
+from ..field.options import ACTIONS, CHOICES, Options
+
+TABLE_SUFFIXES = (".csv", ".json", ".tfs")
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "s": (0.0, 0.0, 1.0)}
+
+
+class Snake(NamedTuple):
+    at: str
+    axis: tuple[float, float, float]
+    angle: float
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SpinError(f"{message}. See `{self.prog} --help`.")
+
+
+def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="xspintune", description="The n-axis and spin tune of a storage ring.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> Any:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        _add_lattice(subparser)
+        subparser.add_argument(
+            "--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="write the table"
+        )
+        return subparser
+
+    command("check", "List the elements whose spin transport falls short in plain xtrack.")
+    _add_solving(command("solve", "Find the spin field on one torus."), float, "NUMBER")
+    scan = command("scan", "Scan the spin tune and P_lim. A RANGE is FIRST:LAST:COUNT or a number.")
+    _add_solving(scan, _range, "RANGE")
+    scan.add_argument("--g-gamma", type=_range, metavar="RANGE", help="energy, at fixed optics")
+    scan.add_argument("--vary", **_assignments(_range, "NAME=RANGE"), help="scan a line variable")
+    scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
+    scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
+    return parser.parse_args(_with_negative_values_joined(argv))
+
+
+def _add_lattice(parser: Any) -> None:
+    parser.add_argument(
+        "lattice", nargs="+", help="MAD-X files, an xsuite JSON file, hera-like or yokoya"
+    )
+    ring = parser.add_argument_group("the ring")
+    ring.add_argument("--sequence", metavar="NAME", help="which sequence or line of the file")
+    ring.add_argument("--particle", metavar="SPECIES", help="proton, electron, deuteron, ...")
+    ring.add_argument("--moment", type=float, metavar="G", help="the anomalous magnetic moment")
+    energy = ring.add_mutually_exclusive_group()
+    energy.add_argument("--p0c", type=float, metavar="EV", help="momentum times c, in eV")
+    energy.add_argument("--energy", type=float, metavar="EV", help="total energy, in eV")
+    ring.add_argument("--set", **_assignments(float, "NAME=VALUE"), help="set a line variable")
+    ring.add_argument(
+        "--snake",
+        type=_snake,
+        action="append",
+        default=[],
+        metavar="AT[,AXIS[,DEGREES]]",
+        help="insert a snake at an element or an s. AXIS is x, y, s (the default) or a horizontal "
+        "direction in degrees from x. It turns spins by 180 DEGREES unless told. Repeatable",
+    )
+
+
+def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
+    for name in ACTIONS:
+        parser.add_argument(f"--{name}", type=kind, default=0.0, metavar=metavar, help="in metres")
+    parser.add_argument("--delta0", type=kind, metavar=metavar, help="momentum offset, in 4D")
+    parser.add_argument("--plot", type=_file(_PLOT_SUFFIXES), metavar="FILE", help="write a plot")
+    how = parser.add_argument_group("the computation, as in xspintune.spin_field")
+    how.add_argument("--at", metavar="ELEMENT")
+    for name in ("method", "torus", "maps", "solver"):
+        choices = [choice for choice in CHOICES[name] if choice]
+        how.add_argument(f"--{name}", choices=choices, default=getattr(Options, name))
+    how.add_argument("--tol", type=float, default=Options.tol)
+    how.add_argument(
+        "--no-complete", action="store_true", help="keep xtrack's own, incomplete spin transport"
+    )
+
+
+def _with_negative_values_joined(argv: Sequence[str]) -> list[str]:
+    """argparse takes -1e-3 and -1:1:5 for options."""
+    joined: list[str] = []
+    for word in argv:
+        if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _range(text: str) -> float | np.ndarray:
+    try:
+        if ":" not in text:
+            return float(text)
+        first, last, count = text.split(":")
+        return np.linspace(float(first), float(last), _count(count))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor FIRST:LAST:COUNT, such as 0:5e-8:101"
+        ) from None
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count of 1 or more")
+    return int(text)
+
+
+def _assignments(kind: Callable[[str], Any], metavar: str) -> dict[str, Any]:
+    def assignment(text: str) -> tuple[str, Any]:
+        name, _, value = text.partition("=")
+        try:
+            return name, kind(value)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not of the form {metavar}") from None
+
+    return {"type": assignment, "action": "append", "default": [], "metavar": metavar}
+
+
+def _snake(text: str) -> Snake:
+    words = text.split(",")
+    try:
+        at, axis, degrees = words + ["s", "180"][len(words) - 1 :]
+        if axis in _AXES:
+            return Snake(at, _AXES[axis], np.radians(float(degrees)))
+        angle = np.radians(float(axis))
+        return Snake(at, (np.cos(angle), 0.0, np.sin(angle)), np.radians(float(degrees)))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not AT[,AXIS[,DEGREES]], such as ip1,x or 120.5,45,18"
+        ) from None
+
+
+def _file(suffixes: tuple[str, ...]) -> Callable[[str], Path]:
+    """Checked at once, and not after the work is done."""
+
+    def output_file(text: str) -> Path:
+        path = Path(text)
+        if path.suffix.lower() not in suffixes:
+            raise argparse.ArgumentTypeError(f"{text!r} must end in {', '.join(suffixes)}")
+        if not path.parent.is_dir():
+            raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
+        return path
+
+    return output_file

@@ -1,0 +1,150 @@
+"""What each command does. They return the exit status."""
+
+import multiprocessing
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from .. import plot
+from .._files import written_whole
+from ..errors import SpinError
+from ..field.compute import spin_field
+from ..field.options import ACTIONS
+from ..lattice.transport import check_spin_transport, complete_spin_transport
+from ..studies import scan as scans
+from ..studies.scan.rows import RESULT_COLUMNS, solved_row
+from ..tables import Table
+from .lines import described_line
+
+NOT_CONVERGED = 1
+_MOST_FINDINGS = 20
+
+
+def check(arguments: Namespace) -> int:
+    found = check_spin_transport(described_line(arguments))
+    table = Table({name: found[name] for name in found.cols.names})
+    if len(table):
+        largest = table.rows[np.argsort(-table.size, kind="stable")[:_MOST_FINDINGS]]
+        _show(largest, table.cols.names)
+        print(
+            f"The spin transport of {len(table)} elements falls short; these are the largest. "
+            "`solve` and `scan` mend what they can, and warn of the rest."
+        )
+    else:
+        print("The spin transport of all elements is in order.")
+    _write_table(table, arguments.output)
+    return 0
+
+
+def solve(arguments: Namespace) -> int:
+    figure = _figure(arguments.plot)
+    actions = {name: getattr(arguments, name) for name in ACTIONS}
+    field = spin_field(_line(arguments), **actions, delta0=arguments.delta0, **_options(arguments))
+    print(field)
+    row = {"name": "point_0", **actions, **solved_row(field)}
+    del row["spinor"]
+    _write_table(Table({name: np.array([value]) for name, value in row.items()}), arguments.output)
+    if figure:
+        figure.set_size_inches(10, 7)
+        panels = figure.subplot_mosaic("AB;CC", per_subplot_kw={"A": {"projection": "3d"}})
+        plot.n_on_sphere(field, ax=panels["A"])
+        plot.n_against_angle(field, ax=panels["B"])
+        plot.around_ring(field, ax=panels["C"])
+        _write_figure(figure, arguments.plot)
+    return 0 if field.converged else NOT_CONVERGED
+
+
+def scan(arguments: Namespace) -> int:
+    figure = _figure(arguments.plot)
+    parameters = {name: getattr(arguments, name) for name in ("g_gamma", "delta0", *ACTIONS)}
+    variables = dict(arguments.vary)
+    n_ranges = _spread_over_a_grid([variables, parameters])
+    if figure and n_ranges > 2:
+        raise SpinError("--plot shows one or two ranges. Leave it out, or fix the others.")
+    line = _line(arguments)
+    spawn = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(arguments.workers, spawn) if arguments.workers > 1 else nullcontext()
+    with pool as executor:
+        table = scans.scan(
+            line,
+            **parameters,
+            variables=variables,
+            executor=executor,
+            checkpoint=arguments.checkpoint,
+            with_progress=sys.stderr.isatty(),
+            **_options(arguments),
+        )
+    inputs = [name for name in table.cols.names if name not in ("name", *RESULT_COLUMNS)]
+    given = [name for name in inputs if table[name].any()]
+    _show(table, [*given, "spin_tune", "p_lim", "converged", "residual", "jump"])
+    _write_table(table, arguments.output)
+    if figure:
+        _draw_scan(figure, table)
+        _write_figure(figure, arguments.plot)
+    return 0 if table.converged.any() else NOT_CONVERGED
+
+
+def _line(arguments: Namespace) -> xt.Line:
+    line = described_line(arguments)
+    if not arguments.no_complete:
+        complete_spin_transport(line)
+    return line
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    names = ("at", "method", "torus", "maps", "solver", "tol")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _spread_over_a_grid(groups: list[dict[str, Any]]) -> int:
+    """Give each range an axis of its own, in place. Returns how many there are."""
+    ranges = [(group, name) for group in groups for name in group if np.size(group[name]) > 1]
+    for position, (group, name) in enumerate(reversed(ranges)):
+        group[name] = group[name].reshape(-1, *position * [1])
+    return len(ranges)
+
+
+def _draw_scan(figure: Any, table: xt.Table) -> None:
+    if np.count_nonzero(np.array(table.grid_shape) > 1) == 2:
+        figure.set_size_inches(11, 4.5)
+        for column, ax in zip(("spin_tune", "p_lim"), figure.subplots(1, 2), strict=True):
+            plot.scan_map(table, column, ax=ax)
+    else:
+        upper, lower = figure.subplots(2, sharex=True)
+        plot.spin_tune(table, ax=upper).label_outer()
+        plot.p_lim(table, ax=lower)
+
+
+def _show(table: xt.Table, names: Iterable[str]) -> None:
+    """xtrack's own display drops the columns that do not fit, and rounds tunes to six digits."""
+    formats = {"spin_tune": ".9f", "p_lim": ".7f", "residual": ".0e", "size": ".1e"}
+
+    def cell(name: str, value: Any) -> str:
+        return format(value, formats.get(name, ".8g")) if isinstance(value, float) else str(value)
+
+    columns = [[name, *(cell(name, value) for value in table[name])] for name in names]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _write_table(table: xt.Table, path: Path | None) -> None:
+    if path is not None:
+        getattr(table, f"to_{path.suffix[1:].lower()}")(path)
+
+
+def _figure(path: Path | None) -> Any:
+    """Made before the work, so that a missing matplotlib shows at once."""
+    return None if path is None else plot.new_figure()
+
+
+def _write_figure(figure: Any, path: Path) -> None:
+    with written_whole(path) as scratch:
+        figure.savefig(scratch, dpi=130)

@@ -1,0 +1,54 @@
+"""The line that the arguments describe."""
+
+from argparse import Namespace
+
+import xtrack as xt
+
+from ..errors import SpinError
+from ..lattice import _xtrack
+from ..lattice.loading import load
+from ..lattice.loading.reference import beam_of, requested_beam, set_reference_particle
+from ..lattice.rings import hera_like_ring, yokoya_ring
+from ..lattice.snakes import insert_snake
+from .arguments import Snake
+
+_BUILT_IN = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
+
+
+def described_line(arguments: Namespace) -> xt.Line:
+    line = _loaded(arguments)
+    for name, value in arguments.set:
+        if name not in line.vars:
+            raise SpinError(f"The line has no variable {name!r}. Check the name after --set.")
+        line.vars[name] = value
+    for snake in arguments.snake:
+        _insert(line, snake)
+    return line
+
+
+def _loaded(arguments: Namespace) -> xt.Line:
+    energy = {"p0c": arguments.p0c, "energy0": arguments.energy}
+    if len(arguments.lattice) > 1 or arguments.lattice[0] not in _BUILT_IN:
+        return load(
+            arguments.lattice,
+            arguments.sequence,
+            arguments.particle,
+            anomalous_magnetic_moment=arguments.moment,
+            **energy,
+        )
+    line = _BUILT_IN[arguments.lattice[0]]()
+    requested = requested_beam(arguments.particle, energy, arguments.moment)
+    set_reference_particle(line, beam_of(_xtrack.reference_particle(line)), requested)
+    return line
+
+
+def _insert(line: xt.Line, snake: Snake) -> None:
+    at: str | float
+    try:
+        at = snake.at if snake.at in line.element_names else float(snake.at)
+    except ValueError:
+        at = snake.at
+    number = 1
+    while f"snake{number}" in line.env:
+        number += 1
+    insert_snake(line, f"snake{number}", at, snake.axis, snake.angle)
