@@ -15,29 +15,32 @@ def ring():
     return sextupole_ring()
 
 
-def assert_tracking_agrees(field):
+def assert_tracking_agrees(field, lines_are_resolved=True):
     assert field.converged
     along_n, along_u1 = tracked_spins(field, ANGLES, 1000)
-    assert np.linalg.norm(along_n - field.n(*advanced(field, ANGLES, 1000)), axis=1).max() < 1e-5
-    # In fixed axes, so that the frame of the field plays no part.
-    u1 = field.frame(*ANGLES)[0]
-    first = np.cross(field.n0, np.cross(u1, field.n0))
-    signal = along_u1 @ first - 1j * along_u1 @ np.cross(field.n0, first)
-    assert frequency_near(signal, field.spin_tune) == pytest.approx(field.spin_tune, abs=1e-8)
+    u1, u2, n = field.frame(*advanced(field, ANGLES, 1000))
+    assert np.linalg.norm(along_n - n, axis=1).max() < 1e-5
+    signals = [(along_u1 * (u1 - 1j * u2)).sum(axis=1)]
+    if lines_are_resolved:  # then also in fixed axes, where the field's frame plays no part
+        first = np.cross(field.n0, np.cross(u1[0], field.n0))
+        signals.append(along_u1 @ (first - 1j * np.cross(field.n0, first)))
+    for signal in signals:
+        assert frequency_near(signal, field.spin_tune) == pytest.approx(field.spin_tune, abs=1e-8)
 
 
 @pytest.mark.parametrize("actions", [(1e-4, 0, 0), (1e-5, 1e-5, 0), (1e-6, 1e-6, 1e-5)])
 def test_spins_follow_n_on_a_ring_with_strong_sextupoles(ring, actions):
-    assert_tracking_agrees(xst.spin_field(ring, *actions))
+    assert_tracking_agrees(xst.spin_field(ring, *actions), lines_are_resolved=not actions[2])
 
 
 def test_spins_follow_n_on_hera_p_with_rf(hera_p):
-    assert_tracking_agrees(xst.spin_field(hera_p, jy=1e-8))
+    # 11·Qy is 0.002 from an integer, which puts a line too close for 1000 turns to resolve.
+    assert_tracking_agrees(xst.spin_field(hera_p, jy=1e-8), lines_are_resolved=False)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::xspintune.SpinTransportWarning")
 def test_spins_follow_n_on_lep_with_rf(shared):
-    assert_tracking_agrees(xst.spin_field(load_lep(shared), jx=5e-8, jy=2e-8))
+    assert_tracking_agrees(xst.spin_field(load_lep(shared), jy=1e-7))
 
 
 def test_the_linear_torus_is_not_invariant_there(ring):

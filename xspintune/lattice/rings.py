@@ -2,6 +2,7 @@
 
 import numpy as np
 import xtrack as xt
+from scipy.linalg import block_diag
 
 from .elements import SpinRotator
 from .snakes import insert_snake
@@ -27,7 +28,8 @@ def yokoya_ring(g_gamma: float = 1520.72) -> xt.Line:
     env.elements["bend"] = SpinRotator(axis=(0, -1, 0), angle_per_g_gamma=np.pi / n_cells)
 
     beta_x, beta_y = (half_cell * _central_beta(sign * kqf, sign * kqd) for sign in (1, -1))
-    env.elements["phase"] = xt.LineSegmentMap(qx=0.25, qy=0.25, betx=beta_x, bety=beta_y)
+    quarter_turns = [[[0, beta], [-1 / beta, 0]] for beta in (beta_x, beta_y)]
+    env.elements["phase"] = xt.SecondOrderTaylorMap(R=block_diag(*quarter_turns, np.eye(2)))
     cell = ["qf_half", "drift", "bend", "qd", "drift", "bend", "qf_half"]
     line = env.new_line(components=[*n_cells * cell, "phase"])
     line.metadata["xspintune"] = {"spin_transparent": ["phase"]}

@@ -10,6 +10,7 @@ import xtrack as xt
 from .. import rotations
 from ..errors import ParticleLostError, SpinError
 from . import _xtrack
+from .elements import SpinCorrection
 from .names import element_index
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
@@ -24,6 +25,8 @@ def require_trackable(line: xt.Line) -> None:
     """Refuse a line whose motion has no invariant tori, or whose spins cannot be tracked."""
     if not isinstance(line, xt.Line):
         raise SpinError(f"Expected an xtrack Line, not {type(line).__name__}. Use xst.load(path).")
+    if not len(line.element_names):
+        raise SpinError("The line has no elements. Give a whole ring.")
     reference = _xtrack.reference_particle(line)
     if reference is None:
         raise SpinError(
@@ -69,6 +72,9 @@ class Turn:
         self.line, self.kill_rf = line, kill_rf
         self.start = 0 if at is None else element_index(line, at)
         self.n_elements = len(line.element_names)
+        # Just before a correction, the spins are not yet right.
+        if isinstance(_xtrack.resolved(line, line.element_names[self.start]), SpinCorrection):
+            self.start = (self.start + 1) % self.n_elements
         particle = _xtrack.reference_particle(line)
         self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
         # (ax, ay) as a linear function of (1, x, y). It is not zero inside a solenoid.
