@@ -17,7 +17,8 @@ PHASES = np.array([[0.3, 2.0, 4.4], [1.1, 5.0, 0.2], [2.5, 0.7, 3.9]])
 
 def load(name):
     line = xst.load(DATA / f"{name}.madx")
-    line.configure_spin("auto")  # COMPLETE
+    line["mb"].model, line["mb"].num_multipole_kicks = "bend-kick-bend", 1  # exact, and quick
+    xst.complete_spin_transport(line)
     return line
 
 
@@ -53,6 +54,7 @@ def test_rows_are_those_of_twiss_and_n0_is_its_spin():
     np.testing.assert_allclose(table.s, twiss.s, atol=1e-9)
     np.testing.assert_allclose(vectors(table, "n0"), spins(twiss).T, atol=1e-8)
     assert np.ptp(table.n0_x) > 0.5
+    assert table["n0_x", "qf::3"] == pytest.approx(twiss["spin_x", "qf::3"], abs=1e-8)
     np.testing.assert_allclose(table.p_lim, 1, atol=1e-12)
     np.testing.assert_allclose(table.opening_angle, 0, atol=1e-10)
 

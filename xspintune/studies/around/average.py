@@ -9,6 +9,8 @@ from ... import fourier
 
 # Takes angles (3, n) and weights (n, k). Returns the k weighted sums on its last axis.
 Summer = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Takes the mean. Returns the error to reach.
+Allowance = Callable[[np.ndarray], np.ndarray | float]
 
 
 class Average(NamedTuple):
@@ -22,12 +24,12 @@ class Average(NamedTuple):
 def torus_average(
     summer: Summer,
     counts: np.ndarray,
-    allowed: Callable[[np.ndarray], np.ndarray | float],
+    allowed: Allowance,
     *,
     batch: int,
     most_samples: int,
 ) -> Average:
-    """Start from `counts` samples a mode, each even or one. `allowed(mean)` is the error to reach.
+    """Start from `counts` samples a mode, each even or one.
 
     No sample is taken twice, and none is kept.
     """

@@ -9,7 +9,8 @@ import xtrack as xt
 from ...errors import SpinError
 from ...field.result import SpinField, confirmed_turn
 from ...lattice import _xtrack
-from ...lattice.tracking import SPINS, Turn, stacked
+from ...lattice.elements import SpinCorrection
+from ...lattice.tracking import SPINS, Turn
 from ...tables import Table
 
 _STOPS_A_BLOCK = 32  # even, so that the two ends of an element stay together
@@ -37,7 +38,7 @@ def row_stops(turn: Turn) -> np.ndarray:
 
 
 def _is_correction(line: xt.Line, name: str) -> bool:
-    return type(_xtrack.resolved(line, name)).__name__ == "SpinCorrection"
+    return isinstance(_xtrack.resolved(line, name), SpinCorrection)
 
 
 def passage(
@@ -51,14 +52,19 @@ def passage(
     particles, reached = turn.probes(coordinates), 0
     for name, values in zip(SPINS, spins, strict=True):
         setattr(particles, name, values)
+    live = [np.asarray(getattr(particles, name)) for name in names]  # views, not copies
     for first in range(0, len(stops), _STOPS_A_BLOCK):
         block = []
         with turn.tracking():
+            step = _xtrack.stepper(turn.line, particles)
             for stop in stops[first : first + _STOPS_A_BLOCK].tolist():
-                if stop > reached:
-                    turn.advance(particles, reached, stop - reached)
-                reached = stop
-                block.append(stacked(particles, names))
+                while reached < stop:
+                    index = (turn.start + reached) % turn.n_elements
+                    count = min(stop - reached, turn.n_elements - index)
+                    step(index, count)
+                    reached += count
+                block.append(np.array(live))
+            turn.advance(particles, count=0)  # raises if a particle is lost
         yield np.array(block)
 
 
@@ -71,7 +77,8 @@ def element_table(turn: Turn, columns: dict[str, np.ndarray], **scalars: Any) ->
         "s": np.array([*places, turn.line.get_length()]),
         **columns,
     }
-    return Table({**columns, **scalars}, col_names=list(columns))
+    # As in twiss's table, "::" is part of a repeated element's name and no count of rows.
+    return Table({**columns, **scalars}, col_names=list(columns), sep_count="::::")
 
 
 def components(name: str, vectors: np.ndarray) -> dict[str, np.ndarray]:
