@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import fourier, rotations
-from ..errors import ConvergenceWarning
+from ..errors import ConvergenceWarning, SpinError
 from ..solver.adaptive import solve_to_tolerance
 from ..solver.problem import Solution
-from ..solver.single_resonance import UP, single_resonance_maps
+from ..solver.single_resonance import UP, Modulation, single_resonance_maps
 from . import verdict
-from .options import Options, real_array
+from .options import Options, broadcast, real_array
+
+_DEEPEST_MODULATION = 100
 
 
 @dataclass(frozen=True, eq=False)
 class ModelField:
-    """The spin field of a model with one angle. The attributes are as for `SpinField`."""
+    """The spin field of a model. The attributes are as for `SpinField`."""
 
     spin_tune: float
     p_lim: float
@@ -26,9 +28,11 @@ class ModelField:
     residual: float
     _solution: Solution = field(repr=False)
 
-    def n(self, phi: ArrayLike) -> np.ndarray:
-        """The n-axis at the betatron phases `phi`, shape (..., 3)."""
-        angles = np.multiply.outer(UP, real_array("phi", phi))
+    def n(self, phi: ArrayLike, phi_zeta: ArrayLike = 0) -> np.ndarray:
+        """The n-axis at the betatron and synchrotron phases, shape (..., 3)."""
+        given = {"phi": phi, "phi_zeta": phi_zeta}
+        phi, phi_zeta = broadcast({name: real_array(name, value) for name, value in given.items()})
+        angles = np.array([0 * phi, phi, phi_zeta])
         return np.moveaxis(rotations.direction(self._solution.spinor(angles)), 0, -1)
 
 
@@ -38,6 +42,8 @@ def single_resonance_model(
     strength: float,
     snake_axes: Sequence[float] = (),
     *,
+    modulation: float = 0.0,
+    synchrotron_tune: float = 0.0,
     solver: str = "auto",
     tol: float = 1e-11,
 ) -> ModelField:
@@ -45,21 +51,50 @@ def single_resonance_model(
 
     `nu0` is the spin tune without it. `snake_axes` places evenly spaced full snakes, with
     horizontal axes at these angles (in radians) from x; the field is given just after the last.
+
+    With a `modulation`, the spin tune swings as `nu0` + `modulation`·cos(φ_zeta), and φ_zeta
+    advances by 2π·`synchrotron_tune` a turn. In a ring, the depth is G·γ times the amplitude of δ.
     """
     options = Options(solver=solver, tol=tol)
     given = {"nu0": nu0, "tune": tune, "strength": strength}
-    nu0, tune, strength = (float(real_array(name, value)) for name, value in given.items())
+    given |= {"modulation": modulation, "synchrotron_tune": synchrotron_tune}
+    nu0, tune, strength, modulation, synchrotron_tune = map(_number, given, given.values())
+    if modulation and not synchrotron_tune % 1:
+        raise SpinError("A modulation needs a synchrotron_tune. Give one that is not an integer.")
+    if abs(modulation) > _DEEPEST_MODULATION:
+        raise SpinError(f"The modulation is too deep to resolve. Keep it to {_DEEPEST_MODULATION}.")
     axes = np.ravel(real_array("snake_axes", snake_axes)).tolist()
 
-    # Each arc adds at most one harmonic, so this grid holds the maps exactly.
-    phases = fourier.grid_angles((1, 2 * len(axes) + 7, 1))[1]
-    harmonics = fourier.analyze(single_resonance_maps(phases, nu0, tune, strength, axes))
+    harmonics = _map_harmonics((nu0, tune, strength, axes), modulation, synchrotron_tune)
     n0 = UP
     if len(axes) % 2:
         on_orbit = single_resonance_maps(np.zeros(()), nu0, tune, 0, axes)
         n0 = rotations.normalized(on_orbit[1:]) * (1 if on_orbit[3] >= 0 else -1)
-    solution, residual, _ = solve_to_tolerance(harmonics, tune % 1 * UP, n0, options.settings)
+    tunes = np.array([0, tune % 1, synchrotron_tune])
+    solution, residual, _ = solve_to_tolerance(harmonics, tunes, n0, options.settings)
     if reason := verdict.objection(solution, verdict.Errors(residual), n0, options):
         warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
     p_lim = float(np.linalg.norm(solution.mean_n))
     return ModelField(solution.spin_tune, p_lim, not reason, residual, solution)
+
+
+def _number(name: str, given: float) -> float:
+    value = real_array(name, given)
+    if value.ndim:
+        raise SpinError(f"{name} takes one number. For many, call the model once for each.")
+    return float(value)
+
+
+def _map_harmonics(
+    model: tuple[float, float, float, list[float]], depth: float, synchrotron_tune: float
+) -> np.ndarray:
+    # Each arc adds at most one betatron harmonic, so this grid holds the maps exactly.
+    count = 2 * len(model[3]) + 7
+    if not depth:
+        return fourier.analyze(single_resonance_maps(fourier.grid_angles((1, count, 1))[1], *model))
+    # The synchrotron harmonics fall like J_m(swing), to the rounding by m = 1.4·swing + 20.
+    swing = np.pi * abs(depth)
+    shape = (1, count, fourier.next_size(2.8 * swing + 41))
+    _, phases, synchrotron_phases = fourier.grid_angles(shape)
+    modulation = Modulation(depth, synchrotron_tune, synchrotron_phases[:, :1])
+    return fourier.analyze(single_resonance_maps(phases, *model, modulation))

@@ -1,0 +1,160 @@
+"""The radiating elements of a ring, and the Derbenev-Kondratenko integrals over them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xtrack as xt
+from scipy import constants
+
+from ...errors import SpinError
+from ...torus.ring import Ring
+from ..around.passage import row_stops
+from .gradient import Slopes
+
+# Elements that radiate less than this share of the strongest one are left out.
+_FAINT = 1e-12
+# Gauss's rule on [0, 1], which is exact for the square of a parabola.
+_PLACES = (1 + np.sqrt(3 / 5) * np.array([-1, 0, 1])) / 2
+_PLACE_WEIGHTS = np.array([5, 8, 5]) / 18
+SOKOLOV_TERNOV = 8 / (5 * np.sqrt(3))
+
+
+class _Shapes(NamedTuple):
+    """One row for each radiating element. Vectors are (x, y, s) on the last axis."""
+
+    weight: np.ndarray  # |κ|³L, which sums to one
+    axis: np.ndarray  # b: spins polarize along it, and the orbit turns about −b
+    velocity: np.ndarray
+    precession: np.ndarray  # G·γ times the bending angle
+    sagitta: np.ndarray  # κL²/2 in x and y; zero for a thin element
+    focusing: np.ndarray  # the square of the betatron phase that the element itself adds
+
+
+class Bends:
+    """The elements in which the closed orbit of `ring` is curved. The turn starts with the line.
+
+    Attributes
+    ----------
+    twiss : the optics, with the radiation integrals.
+    stops : the entry and the exit of each element in turn, as counts of elements.
+    rate : 1/τ in 1/s of the Sokolov-Ternov effect alone, for spins across the velocity.
+    """
+
+    def __init__(self, ring: Ring) -> None:
+        self.twiss = twiss = _radiation_twiss(ring)
+        curvature = np.column_stack([twiss.rad_int_kappa_x, twiss.rad_int_kappa_y])
+        kappa = np.linalg.norm(curvature, axis=1)
+        weight = kappa**3 * twiss.length
+        rows = np.flatnonzero(np.abs(weight[:-1]) > _FAINT * weight.max())
+        self.stops = row_stops(ring.turn)[np.column_stack([rows, rows + 1]).ravel()]
+        self.rate = _sokolov_ternov_rate(twiss, weight.sum())
+
+        angle, reference = (kappa * twiss.length)[rows], ring.turn.reference
+        velocity = np.column_stack([twiss.rad_int_iv_x, twiss.rad_int_iv_y, twiss.rad_int_iv_z])
+        velocity = _unit(velocity[rows] + velocity[rows + 1])
+        outwards = np.column_stack([curvature[rows], 0 * angle])
+        g_gamma = reference["anomalous_magnetic_moment"] * twiss.particle_on_co.gamma0[0]
+        self._shapes = _Shapes(
+            weight=weight[rows] / weight.sum(),
+            axis=_unit(np.cross(velocity, outwards)),
+            velocity=velocity,
+            precession=g_gamma * (1 + twiss.ptau[rows]) * angle,
+            sagitta=curvature[rows] * np.diff(twiss.s)[rows, None] ** 2 / 2,
+            focusing=np.abs(twiss.k1l * twiss.length)[rows] + angle**2,
+        )
+
+    def integrals(self, blocks: Iterator[Slopes]) -> np.ndarray:
+        """The integrals (6, n), over ∮|κ|³ds, of samples whose slopes at `stops` come in `blocks`.
+
+        They are of b·n, 1 − (2/9)(n·v)², b·∂n/∂δ and (11/18)|∂n/∂δ|². Then come the errors of the
+        last two from the inside of the bends.
+        """
+        sums, done = [], 0
+        for slopes in blocks:
+            rows = slice(done, done + len(slopes.n) // 2)
+            shapes = _Shapes(*(column[rows, None] for column in self._shapes))
+            sums.append((shapes.weight * _means_inside(shapes, slopes)).sum(axis=1))
+            done = rows.stop
+        return np.sum(sums, axis=0)
+
+
+def _means_inside(shapes: _Shapes, slopes: Slopes) -> np.ndarray:
+    """The integrands' means (6, elements, n) over each element, from the slopes at its ends.
+
+    In the frame that turns with the spins, n stands still in a bend, and ∂n/∂δ is close to a
+    parabola. Its second derivative is κ·∂n/∂x, since the bend turns a step in δ into one in x.
+    """
+    n, entry, leaving = slopes.n[::2], slopes.by_delta[::2], slopes.by_delta[1::2]
+    leaving = _turned_back(shapes, leaving)
+    bow, bow_out = (
+        np.einsum("enik,enk->eni", slopes.gradient[side::2, ..., 0:3:2], shapes.sagitta)
+        for side in (0, 1)
+    )
+    bow_out = _turned_back(shapes, bow_out)
+    bow, twist = (bow + bow_out) / 2, (bow_out - bow) / 6
+
+    t = _PLACES[:, None, None, None]
+    straight = (1 - t) * entry + t * leaving
+    parabola = straight - t * (1 - t) * bow
+    cubic = parabola - t * (1 - t) * (2 * t - 1) * twist
+    linear, quadratic, third = (_coupling(shapes, path) for path in (straight, parabola, cubic))
+    doubt = np.abs(third - quadratic) + np.abs(quadratic - linear) * shapes.focusing / 8
+    flipping = 1 - 2 / 9 * _mean_square_along_velocity(shapes, n)
+    return np.array([_dot(shapes.axis, n), flipping, *quadratic, *doubt])
+
+
+def _coupling(shapes: _Shapes, by_delta: np.ndarray) -> np.ndarray:
+    integrands = np.array([_dot(shapes.axis, by_delta), 11 / 18 * _dot(by_delta, by_delta)])
+    return np.einsum("p,kpen->ken", _PLACE_WEIGHTS, integrands)
+
+
+def _mean_square_along_velocity(shapes: _Shapes, n: np.ndarray) -> np.ndarray:
+    """⟨(n·v)²⟩ while n, which is given at the entry, precesses about −b."""
+    phasor = _dot(n, shapes.velocity) + 1j * _dot(n, np.cross(shapes.axis, shapes.velocity))
+    swing = phasor**2 * np.exp(-1j * shapes.precession) * np.sinc(shapes.precession / np.pi)
+    return (np.abs(phasor) ** 2 + swing.real) / 2
+
+
+def _turned_back(shapes: _Shapes, vectors: np.ndarray) -> np.ndarray:
+    along = _dot(shapes.axis, vectors)[..., None] * shapes.axis
+    angle = shapes.precession[..., None]
+    return (
+        along + np.cos(angle) * (vectors - along) + np.sin(angle) * np.cross(shapes.axis, vectors)
+    )
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", one, other)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _sokolov_ternov_rate(twiss: xt.TwissTable, cubed_curvature: float) -> float:
+    particle = twiss.particle_on_co
+    compton_length = constants.hbar * constants.c / (constants.e * particle.mass0)
+    gamma = particle.gamma0[0] * (1 + twiss.ptau[0])
+    per_curvature = particle.get_classical_particle_radius0() * compton_length * constants.c
+    return float(per_curvature * gamma**5 * cubed_curvature / twiss.s[-1] / SOKOLOV_TERNOV)
+
+
+def _radiation_twiss(ring: Ring) -> xt.TwissTable:
+    # Spelled out, so that the line's twiss_default cannot change what the table means.
+    off = ("spin", "polarization_analysis", "reverse", "values_at_element_exit", "hide_thin_groups")
+    with ring.turn.tracking(), np.errstate(all="ignore"):
+        twiss = ring.line.twiss(
+            method=ring.method,
+            delta0=ring.delta0,
+            radiation_integrals=True,
+            **dict.fromkeys(off, False),
+        )
+    if (pointlike := (twiss.angle != 0) & (twiss.length == 0)).any():
+        raise SpinError(
+            f"The bend {str(twiss.name[pointlike][0])!r} has no length, so its radiation is not "
+            "defined. Give every thin bend the length that it stands for (in MAD-X, lrad)."
+        )
+    if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > 1e-6:
+        raise SpinError("The closed orbit is not curved, so nothing radiates. Use real bends.")
+    return twiss

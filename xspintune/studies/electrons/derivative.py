@@ -1,0 +1,87 @@
+"""`dn_ddelta`: the spin-orbit coupling function of one torus, at every element."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import xtrack as xt
+
+from ..._threads import single_threaded_blas
+from ...errors import ConvergenceWarning
+from ...field.result import SpinField, parts_of
+from ...field.workbench import Workbench
+from ..around.average import Allowance, Average, Summer, torus_average
+from ..around.passage import components, element_table, row_stops, turn_of
+from ..around.table import require_fraction
+from .gradient import Gradient, prepare_around
+
+_FIRST_COUNTS = (4, 4, 6)
+_BATCH = 512
+_MOST_SAMPLES = 40_000
+
+
+@single_threaded_blas()
+def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
+    """∂n/∂δ on the field's torus at the entry of every element, at fixed x, px, y, py and zeta.
+
+    Up to eight neighbouring tori are solved with the field's own options. With the RF on, the
+    result holds the synchrotron resonances. In 4D it is the response to a lasting change of δ.
+
+    Parameters
+    ----------
+    rtol : float
+        The bound on the error, relative to the largest rms round the ring, or to 1 if larger.
+
+    Returns
+    -------
+    xt.Table
+        The rows of twiss's table. Columns:
+
+        - `name`, and `s` in metres
+        - `dn_ddelta_x`, `dn_ddelta_y`, `dn_ddelta_s`: the mean over the torus
+        - `dn_ddelta_rms`: √⟨|∂n/∂δ|²⟩, which is what depolarizes
+
+        ``table.error`` estimates their largest error. ``table.converged`` says whether that meets
+        `rtol` and all tori have converged; if not, ``table.reason`` says why.
+    """
+    turn, options = turn_of(field), parts_of(field).options
+    require_fraction("rtol", rtol)
+    # A grid that the user fixed says nothing of the modes that only the neighbours excite.
+    options = replace(options, method=field.method, n_samples=None, solver="auto", corners="cyclic")
+    workbench = Workbench(turn.line, replace(options, orientation=tuple(field.n0)))
+    prepare_around(workbench, field.actions[None])
+    gradient = Gradient(workbench, field, rtol / 2)
+    stops, rows = np.unique(row_stops(turn), return_inverse=True)
+
+    def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = []
+        for slopes in gradient.along_ring(angles, stops):
+            squares = (slopes.by_delta**2).sum(axis=-1, keepdims=True)
+            sums.append(np.dstack([slopes.by_delta, squares]).swapaxes(1, 2) @ weights)
+        return np.concatenate(sums)
+
+    def allowed(mean: np.ndarray) -> np.ndarray:
+        size = max(1.0, np.sqrt(mean[:, 3].max()))
+        rms = np.maximum(np.sqrt(mean[:, 3:]), rtol * size)
+        return rtol * size / 2 * np.hstack([np.ones((len(mean), 3)), rms])
+
+    average = angle_average(field, summer, allowed)
+    rms = np.sqrt(average.mean[:, 3])
+    size = max(1.0, rms.max())
+    error = size * (gradient.error + rtol / 2 * (average.error / allowed(average.mean)).max())
+    reason = field.reason or (gradient.reason and f"On a neighbouring torus: {gradient.reason}")
+    if not reason and not error <= rtol * size:
+        reason = (
+            f"∂n/∂δ is only good to {error / size:.1e}, above rtol = {rtol:g}. Move away from "
+            "resonances, solve the field with a smaller tol on a nonlinear torus, or raise rtol."
+        )
+    if reason:
+        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=3)
+    columns = {**components("dn_ddelta", average.mean[rows, :3]), "dn_ddelta_rms": rms[rows]}
+    return element_table(turn, columns, error=float(error), converged=not reason, reason=reason)
+
+
+def angle_average(field: SpinField, summer: Summer, allowed: Allowance) -> Average:
+    """The mean over the torus of something that is made from the gradient."""
+    counts = np.where(field.actions > 0, _FIRST_COUNTS, 1)
+    return torus_average(summer, counts, allowed, batch=_BATCH, most_samples=_MOST_SAMPLES)

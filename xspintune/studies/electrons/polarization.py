@@ -1,0 +1,195 @@
+"""`derbenev_kondratenko`: the equilibrium polarization of a radiating beam."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..._threads import single_threaded_blas
+from ...errors import ConvergenceWarning, SpinError
+from ...field.closed_orbit import warn_of_transport
+from ...field.options import Options, real_array
+from ...field.workbench import Workbench
+from ...lattice.tracking import Turn
+from ..around.table import require_fraction
+from .bends import SOKOLOV_TERNOV, Bends
+from .gradient import delta_per_amplitude
+from .quadrature import beam_average
+from .tori import Integrals, TorusIntegrator
+
+_SOLVER_TOL = 1e-6
+_LARGEST_ANOMALY = 0.01
+_NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
+
+
+@dataclass(frozen=True)
+class RadiativePolarization:
+    """The result of `derbenev_kondratenko`.
+
+    Attributes
+    ----------
+    polarization, polarization_error : the equilibrium value of ⟨S·n⟩; negative if against n.
+    buildup_time, buildup_time_error : the time constant with which it is approached, in seconds.
+    polarization_no_depolarization, buildup_time_no_depolarization : the same without ∂n/∂δ.
+    gemitt_x, gemitt_y, sigma_delta : the beam that was averaged over.
+    n_tori : how many tori that took, not counting their neighbours.
+    converged : whether both errors meet `rtol` and the tori can be trusted. If not, `reason`.
+    """
+
+    polarization: float
+    polarization_error: float
+    buildup_time: float
+    buildup_time_error: float
+    polarization_no_depolarization: float
+    buildup_time_no_depolarization: float
+    gemitt_x: float
+    gemitt_y: float
+    sigma_delta: float
+    n_tori: int
+    converged: bool
+    reason: str
+
+
+def derbenev_kondratenko(
+    line: xt.Line,
+    gemitt_x: float | None = None,
+    gemitt_y: float | None = None,
+    sigma_delta: float | None = None,
+    *,
+    rtol: float = 1e-2,
+    max_order: int = 6,
+    **options: Any,
+) -> RadiativePolarization:
+    """The radiative polarization and its build-up time, averaged over a Gaussian beam.
+
+    n and ∂n/∂δ are those at each particle's own amplitudes, so the result holds the synchrotron
+    sidebands and the other resonances of higher order. Radiation must be off in the line.
+
+    Parameters
+    ----------
+    gemitt_x, gemitt_y : float
+        The geometric emittances ⟨J⟩ of the two betatron modes, in metres.
+    sigma_delta : float
+        The rms momentum spread, which needs the RF. Each of the three may be zero, and is by
+        default taken from the line's radiation integrals.
+    rtol : float
+        The bound on the relative error of the build-up time and of the polarization.
+    max_order : int
+        The most nodes in the action of each mode.
+    **options
+        As for `spin_field`, without `at` and `n_samples`. `tol` is 1e-6 by default.
+
+    Returns
+    -------
+    RadiativePolarization
+        If it has ``converged=False``, a `ConvergenceWarning` has said why.
+    """
+    checked = _checked_options(line, rtol, max_order, options)
+    workbench = Workbench(line, checked)
+    bends = Bends(workbench.ring)
+    sizes = _beam_sizes(bends.twiss, gemitt_x=gemitt_x, gemitt_y=gemitt_y, sigma_delta=sigma_delta)
+    emittances = _emittances(workbench, **sizes)
+    warn_of_transport(workbench.ring, emittances)
+
+    integrator = TorusIntegrator(workbench, bends, emittances, rtol)
+
+    def is_small(change: np.ndarray, mean: np.ndarray) -> bool:
+        return Integrals(*mean).relative_error(Integrals(*change)) < rtol / 5
+
+    with single_threaded_blas():
+        average = beam_average(integrator.weighted_sum, emittances, is_small, max_order)
+    mean = Integrals(*average.mean)
+    changes = [Integrals(*change) for change in average.changes]
+    errors = np.array([*map(mean.errors_from, changes), *mean.own_errors()])
+    polarization_error, rate_error = errors.sum(axis=0)
+    reason = _objection(mean, errors, rtol, integrator.worst_failure)
+    if reason:
+        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+    buildup_time = 1 / (bends.rate * mean.rate)
+    return RadiativePolarization(
+        polarization=float(SOKOLOV_TERNOV * mean.ratio),
+        polarization_error=float(SOKOLOV_TERNOV * polarization_error),
+        buildup_time=float(buildup_time),
+        buildup_time_error=float(buildup_time * rate_error),
+        polarization_no_depolarization=float(SOKOLOV_TERNOV * mean.alignment / mean.flipping),
+        buildup_time_no_depolarization=float(1 / (bends.rate * mean.flipping)),
+        **sizes,
+        n_tori=integrator.n_tori,
+        converged=not reason,
+        reason=reason,
+    )
+
+
+def _checked_options(line: xt.Line, rtol: float, max_order: int, given: dict[str, Any]) -> Options:
+    options = Options.from_keywords({"tol": _SOLVER_TOL, **given})
+    require_fraction("rtol", rtol)
+    if not isinstance(max_order, int | np.integer) or not 2 <= max_order <= 30:
+        raise SpinError(f"max_order={max_order!r} is out of range. Give a whole number, 2 to 30.")
+    if options.at is not None or options.n_samples is not None:
+        raise SpinError(
+            "at and n_samples do not apply to an average over the ring. Leave them out."
+        )
+    anomaly = Turn(line).reference["anomalous_magnetic_moment"]
+    if abs(anomaly) > _LARGEST_ANOMALY:
+        raise SpinError(
+            f"The Derbenev-Kondratenko formula holds for g close to 2, and this line's particle "
+            f"has G = {anomaly:g}. Use electrons or positrons."
+        )
+    return options
+
+
+def _beam_sizes(twiss: xt.TwissTable, **given: float | None) -> dict[str, float]:
+    natural = {
+        "gemitt_x": twiss.rad_int_eq_gemitt_x,
+        "gemitt_y": twiss.rad_int_eq_gemitt_y,
+        "sigma_delta": twiss.rad_int_sigma_delta,
+    }
+    sizes = {}
+    for name, value in given.items():
+        if value is None and not natural[name] > -_NO_EMITTANCE:
+            raise SpinError(
+                f"The radiation integrals give no {name}: that mode is not damped. "
+                f"Give {name} yourself, or change the damping partition."
+            )
+        size = np.maximum(natural[name], 0) if value is None else real_array(name, value)
+        if size.ndim or size < 0:
+            raise SpinError(f"{name}={value!r} is no beam size. Give one number, zero or more.")
+        sizes[name] = float(size)
+    return sizes
+
+
+def _emittances(
+    workbench: Workbench, gemitt_x: float, gemitt_y: float, sigma_delta: float
+) -> np.ndarray:
+    if sigma_delta and workbench.ring.method == "4d":
+        raise SpinError(
+            "A momentum spread needs synchrotron motion, and there is none: the RF is off, or "
+            "method='4d' or delta0 was given. Switch on an RF cavity, or give sigma_delta=0."
+        )
+    synchrotron = sigma_delta and (sigma_delta / delta_per_amplitude(workbench.ring.optics)) ** 2
+    emittances = np.array([gemitt_x, gemitt_y, synchrotron])
+    return np.where(emittances < _NO_EMITTANCE, 0, emittances)
+
+
+def _objection(mean: Integrals, errors: np.ndarray, rtol: float, failure: str) -> str:
+    """`errors` has a row for each mode's rule, and then those of `Integrals.own_errors`."""
+    if mean.untrusted > rtol / 10:
+        return f"Tori that stand for {mean.untrusted:.1e} of the result have failed. {failure}"
+    relative = errors / mean.error_scales
+    if relative.sum(axis=0).max() <= rtol:
+        return ""
+    causes = [
+        *(
+            f"the average over {action}. A resonance may cross the beam: change the energy a "
+            "little, or raise max_order or rtol"
+            for action in ("jx", "jy", "jzeta")
+        ),
+        "∂n/∂δ on single tori. Move away from resonances, lower tol, or raise rtol",
+        "the inside of long bends. Cut them into slices, or raise rtol",
+    ]
+    return (
+        f"The error is {relative.sum(axis=0).max():.1e}, above rtol = {rtol:g}, mostly from "
+        f"{causes[np.argmax(relative.max(axis=1))]}."
+    )
