@@ -177,6 +177,13 @@ def test_strong_snake_needs_the_inside_of_the_bends():
     assert whole.polarization == pytest.approx(-twiss.spin_polarization_eq, rel=0.02)
 
 
+def test_error_from_the_bends_covers_a_large_vertical_orbit():
+    whole, sliced = (
+        derbenev_kondratenko(electron_ring(kick=0.015, slices=slices), 0, 0, 0) for slices in (1, 8)
+    )
+    assert 1e-5 < abs(whole.polarization - sliced.polarization) < whole.polarization_error < 5e-3
+
+
 @pytest.mark.filterwarnings("ignore::xspintune.SpinTransportWarning", "ignore::FutureWarning")
 def test_lep_without_emittances_meets_xtrack(shared):
     line = xst.load(shared / "lattices" / "lep_solenoids.json")

@@ -100,8 +100,17 @@ def _means_inside(shapes: _Shapes, slopes: Slopes) -> np.ndarray:
     cubic = parabola - t * (1 - t) * (2 * t - 1) * twist
     linear, quadratic, third = (_coupling(shapes, path) for path in (straight, parabola, cubic))
     doubt = np.abs(third - quadratic) + np.abs(quadratic - linear) * shapes.focusing / 8
+    doubt += _doubt_from_slope(shapes, n, (entry + leaving) / 2)
     flipping = 1 - 2 / 9 * _mean_square_along_velocity(shapes, n)
     return np.array([_dot(shapes.axis, n), flipping, *quadratic, *doubt])
+
+
+def _doubt_from_slope(shapes: _Shapes, n: np.ndarray, by_delta: np.ndarray) -> np.ndarray:
+    """On a sloping orbit δ also tips the axis of precession, which adds a wave to the parabola."""
+    slope = np.linalg.norm(shapes.velocity[..., :2], axis=-1)
+    wave = slope * np.minimum(shapes.precession**2 / 12, 2)
+    tilt = np.linalg.norm(np.cross(shapes.axis, n), axis=-1)
+    return wave * np.array([tilt, 11 / 9 * np.linalg.norm(by_delta, axis=-1)])
 
 
 def _coupling(shapes: _Shapes, by_delta: np.ndarray) -> np.ndarray:
