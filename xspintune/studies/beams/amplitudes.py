@@ -1,0 +1,79 @@
+"""From emittances and numbers of sigmas to actions."""
+
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+from numpy.typing import ArrayLike
+
+from ...errors import SpinError
+from ...field.options import ACTIONS, broadcast, real_array
+from ...lattice.tracking import Turn
+from ...torus.ring import Ring
+
+
+def actions(
+    line: xt.Line,
+    *,
+    nemitt_x: ArrayLike = 0.0,
+    nemitt_y: ArrayLike = 0.0,
+    nemitt_zeta: ArrayLike | None = None,
+    sigma_z: ArrayLike | None = None,
+    n_sigma_x: ArrayLike = 1.0,
+    n_sigma_y: ArrayLike = 1.0,
+    n_sigma_zeta: ArrayLike = 1.0,
+) -> dict[str, Any]:
+    """The actions of a particle at so many sigmas, for ``spin_field(line, **actions(...))``.
+
+    A particle at n sigma reaches n times the rms beam size, and has J = n²ε/2.
+
+    Parameters
+    ----------
+    nemitt_x, nemitt_y, nemitt_zeta : normalized rms emittances β₀γ₀ε in metres, as in xtrack.
+    sigma_z : the rms bunch length in metres at the start of the line, in place of `nemitt_zeta`.
+    n_sigma_x, n_sigma_y, n_sigma_zeta : the amplitudes.
+
+    Returns
+    -------
+    dict
+        `jx`, `jy` and `jzeta` in metres: floats, or arrays if any argument is one.
+    """
+    emittances = geometric_emittances(line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z)
+    given = {"n_sigma_x": n_sigma_x, "n_sigma_y": n_sigma_y, "n_sigma_zeta": n_sigma_zeta}
+    sigmas = {name: _not_negative(name, value) for name, value in given.items()}
+    broadcast({**emittances, **sigmas})
+    values = (n**2 * e / 2 for n, e in zip(sigmas.values(), emittances.values(), strict=True))
+    return {name: j if j.ndim else float(j) for name, j in zip(ACTIONS, values, strict=True)}
+
+
+def geometric_emittances(
+    line: xt.Line,
+    nemitt_x: ArrayLike,
+    nemitt_y: ArrayLike,
+    nemitt_zeta: ArrayLike | None,
+    sigma_z: ArrayLike | None,
+) -> dict[str, np.ndarray]:
+    """The three modes' mean actions, by the name of the argument that gave each."""
+    if nemitt_zeta is not None and sigma_z is not None:
+        raise SpinError("nemitt_zeta and sigma_z each set the bunch length. Give only one of them.")
+    reference = Turn(line).reference
+    beta_gamma = reference["p0c"] / reference["mass0"]
+    given = {"nemitt_x": nemitt_x, "nemitt_y": nemitt_y}
+    if sigma_z is None:
+        given["nemitt_zeta"] = 0.0 if nemitt_zeta is None else nemitt_zeta
+    emittances = {name: _not_negative(name, value) / beta_gamma for name, value in given.items()}
+    if sigma_z is not None:
+        length = _not_negative("sigma_z", sigma_z)
+        emittances["sigma_z"] = length**2 / _longitudinal_beta(line) if length.any() else length
+    return emittances
+
+
+def _longitudinal_beta(line: xt.Line) -> float:
+    return float((Ring(line, method="6d").optics.w_matrix[4, 4:] ** 2).sum())
+
+
+def _not_negative(name: str, given: ArrayLike) -> np.ndarray:
+    values = real_array(name, given)
+    if (values < 0).any():
+        raise SpinError(f"{name} is negative ({values.min():g}). Give zero or more.")
+    return values

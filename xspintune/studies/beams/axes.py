@@ -1,0 +1,122 @@
+"""The n-axis of every particle of a beam, with its error."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xtrack as xt
+
+from ...errors import SpinError
+from ...field.locate import place_of, surviving
+from ...lattice.tracking import COORDINATES, Turn, stacked
+from ...torus.ring import Ring
+from .atlas import Atlas
+from .budget import OverBudgetError, ThriftyWorkbench
+from .tori import n_through, off_momentum, sharpened, solver_options
+
+_N_EXACT = 6
+_NO_FIELD = 2.0  # as far as two unit vectors can be apart
+
+
+class Axes(NamedTuple):
+    """`n` (3, n) and `errors` belong to the particles at `indices`, which are in order of id."""
+
+    indices: np.ndarray
+    n: np.ndarray
+    errors: np.ndarray
+    measured_error: float
+    obstacle: str
+    n_tori: int
+    ring: Ring
+    typical_actions: np.ndarray
+
+
+def axes_of(
+    line: xt.Line, particles: xt.Particles, tol: float, max_tori: int, options: dict[str, Any]
+) -> Axes:
+    alive = surviving(line, particles)
+    _require_same_species(line, alive)
+    indices = np.flatnonzero(particles.state > 0)
+    indices = indices[np.argsort(particles.particle_id[indices], kind="stable")]
+    coordinates = stacked(particles, COORDINATES)[:, indices]
+    if not np.isfinite(coordinates).all():
+        raise SpinError("Some particles' coordinates are not finite. Set their state to 0.")
+    if "delta0" in options:
+        raise SpinError("Each particle has its own delta. In place of delta0, use method='4d'.")
+    keywords = {**options, "at": options.get("at") or place_of(line, alive)}
+    workbench = ThriftyWorkbench(line, solver_options(tol, max_tori, keywords))
+    offsets = np.zeros(len(indices))
+    if workbench.ring.method == "4d":
+        deltas = np.array(particles.delta[indices])
+        workbench = off_momentum(workbench, float(np.median(deltas)))
+        offsets = deltas - (workbench.options.delta0 or 0.0)
+
+    if len(indices) <= _N_EXACT:
+        n, errors, failure = _solved_one_by_one(sharpened(workbench), coordinates, offsets)
+        if failure:
+            raise SpinError(f"A particle has no spin field. {failure}")
+        obstacle = "The fields on the tori are too uncertain. Move the tunes, or raise tol."
+        found = n, errors, 0.0, obstacle, len(indices)
+    else:
+        found = _interpolated(workbench, coordinates, offsets, tol, max_tori)
+    linear_actions = np.abs(workbench.ring.optics.modes(coordinates)) ** 2 / 2
+    return Axes(indices, *found, workbench.ring, np.quantile(linear_actions, 0.85, axis=1))
+
+
+def _interpolated(
+    workbench: ThriftyWorkbench,
+    coordinates: np.ndarray,
+    offsets: np.ndarray,
+    tol: float,
+    max_tori: int,
+) -> tuple[np.ndarray, np.ndarray, float, str, int]:
+    atlas = Atlas(workbench, coordinates, offsets, tol)
+    atlas.grid.grow(max_tori)
+    n, errors = atlas.n_axes()
+    checked = np.random.default_rng(1).choice(len(offsets), _N_EXACT, replace=False)
+    exact, found, failure = _solved_one_by_one(
+        workbench, coordinates[:, checked], offsets[checked], effort=1 / _N_EXACT
+    )
+    misses = np.where(np.isnan(exact[0]), found, np.linalg.norm(exact - n[:, checked], axis=0))
+    errors[checked] = np.fmax(errors[checked], misses)
+    misses = misses[~np.isnan(misses)]
+    measured = float(misses.mean()) if misses.size else np.nan
+    if failure:
+        obstacle = f"Part of the beam has no spin field. {failure}"
+    elif errors.mean() > np.fmax(2 * atlas.grid.error, measured):
+        obstacle = (
+            f"{np.count_nonzero(errors > 10 * tol)} particles lie far outside the rest, or on no "
+            "torus. Find them by the column `n_error`, and remove them or raise tol."
+        )
+    else:
+        obstacle = atlas.grid.obstacle()
+    return n, errors, measured, obstacle, len(atlas.grid.weights)
+
+
+def _solved_one_by_one(
+    workbench: ThriftyWorkbench,
+    coordinates: np.ndarray,
+    offsets: np.ndarray,
+    effort: float = np.inf,
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """n and its errors, and why a particle has none. Both are NaN if the search was given up."""
+    n, errors, failure = np.full((3, len(offsets)), np.nan), np.full(len(offsets), np.nan), ""
+    for index, offset in enumerate(offsets):
+        try:
+            own = off_momentum(workbench, offset)
+            own.allow(effort)
+            n[:, index], errors[index] = n_through(own, coordinates[:, index])
+        except OverBudgetError:
+            continue
+        except SpinError as error:
+            errors[index], failure = _NO_FIELD, str(error)
+    return n, errors, failure
+
+
+def _require_same_species(line: xt.Line, particles: xt.Particles) -> None:
+    reference = Turn(line).reference
+    for name in ("anomalous_magnetic_moment", "q0", "chi"):
+        if not np.allclose(getattr(particles, name), reference[name], rtol=1e-9, atol=0):
+            raise SpinError(
+                f"The particles' {name} is not the line's, so their spins would follow another "
+                f"field. Set particles.{name} = {reference[name]!r}."
+            )

@@ -1,0 +1,48 @@
+"""A limit on the effort for one torus.
+
+Near a separatrix the search for a torus can take longer than all the others of a beam together.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import SpinError
+from ...field.workbench import Workbench
+from ...maps.fitted import FittedMaps
+from ...torus.invariant import TorusFinder
+from ...torus.ring import Ring
+
+# Counts and not timings, so that the same call gives the same result on every machine.
+_LEAST_TURNS, _TURNS_FOR_WHOLE_BEAM = 30_000, 400_000
+_FITTED_TURN = 1 / 20  # of a tracked one
+
+
+class OverBudgetError(SpinError):
+    """The search for a torus was given up. One may still exist."""
+
+
+class ThriftyWorkbench(Workbench):
+    """Gives up a search after the turns of `allow`, unless ``maps="tracked"`` was asked for."""
+
+    turns_left = np.inf
+
+    def allow(self, share_of_beam: float) -> None:
+        if self.options.maps != "tracked":
+            self.turns_left = _LEAST_TURNS + _TURNS_FOR_WHOLE_BEAM * share_of_beam
+
+    def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
+        finder = super().torus_finder(maps)
+        cost = _FITTED_TURN if isinstance(maps, FittedMaps) else 1
+
+        def counted(modes: np.ndarray) -> np.ndarray:
+            self.turns_left -= cost * modes.shape[1]
+            if self.turns_left < 0:
+                raise OverBudgetError(
+                    "Some tori are too distorted to be found at a fair cost, as near the edge of "
+                    "the RF bucket or of the dynamic aperture. Raise tol, or allow any cost with "
+                    "maps='tracked'."
+                )
+            return finder.orbit_map(modes)
+
+        return replace(finder, orbit_map=counted)

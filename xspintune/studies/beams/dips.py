@@ -1,0 +1,42 @@
+"""Resonances between two tori, whose dips the values on those tori may hardly show.
+
+A resonance of strength ε at the distance d gives n a harmonic of size ε/d, and takes an area of 2ε
+out of P_lim as a function of d. So the tunes tell that one was passed, and n how much it matters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .series import Series
+
+
+class Surroundings(NamedTuple):
+    """The tunes and P_lim on one torus, and the harmonics of its n."""
+
+    spin_tune: float
+    orbit_tunes: np.ndarray
+    p_lim: float
+    n: Series
+
+
+def hidden_share(one: Surroundings, other: Surroundings) -> float:
+    """About how much the dips between two tori lower the mean of P_lim on the way."""
+    narrow = max(_seen_from(one, other), _seen_from(other, one))
+    wide = (one.p_lim + other.p_lim) / 4  # a V that goes down to zero
+    return min(narrow, wide)
+
+
+def _seen_from(here: Surroundings, there: Surroundings) -> float:
+    numbers = here.n.numbers
+    distances = _wrapped(here.spin_tune - numbers @ here.orbit_tunes)
+    changes = _wrapped(there.spin_tune - here.spin_tune)
+    changes = changes - numbers @ _wrapped(there.orbit_tunes - here.orbit_tunes)
+    strengths = np.sqrt(2) * np.linalg.norm(here.n.coefficients, axis=1) * np.abs(distances)
+    passed = np.floor(distances) != np.floor(distances + changes)
+    passed &= numbers.any(axis=1)
+    return float((2 * strengths[passed] / np.abs(changes[passed])).sum())
+
+
+def _wrapped(tunes: np.ndarray | float) -> np.ndarray:
+    return tunes - np.round(tunes)
