@@ -1,0 +1,54 @@
+"""The resonances around a field's spin tune."""
+
+import warnings
+
+import numpy as np
+import xtrack as xt
+
+from ...errors import ConvergenceWarning, SpinError
+from ...field.result import SpinField
+from ...resonances import harmonics_up_to, spin_resonance
+from ...tables import Table
+from .columns import naming_columns
+
+_HIGHEST_ORDER = 60  # three modes then give 300 000 rows
+
+
+def nearest_resonances(field: SpinField, max_order: int = 6) -> xt.Table:
+    """The resonances ν = k + m·Q of the modes that have an action, the nearest first.
+
+    Returns
+    -------
+    xt.Table
+        A row for each m with Σ|m| ≤ `max_order`: `name`, `k`, `mx`, `my`, `mzeta` and `order`,
+        with Q the field's fractional `orbit_tunes`; `distance`, which is ν − k − m·Q; and
+        `n_harmonic`, the rms that the harmonics ±m have in n, or 0 beyond the field's grid. Near an
+        isolated resonance that is its strength over the distance, so it tells which ones matter.
+    """
+    if not isinstance(field, SpinField):
+        raise SpinError(f"Expected a SpinField, not {type(field).__name__}. Use xst.spin_field.")
+    if not isinstance(max_order, int | np.integer) or not 0 <= max_order <= _HIGHEST_ORDER:
+        raise SpinError(
+            f"max_order={max_order!r} is no order. Give a whole number from 0 to {_HIGHEST_ORDER}."
+        )
+    if not field.converged:
+        message = f"The field has not converged, so its tune may be off. {field.reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    numbers = harmonics_up_to(max_order, field.actions > 0)
+    resonances = [spin_resonance(field.spin_tune, field.orbit_tunes, m) for m in numbers]
+    resonances.sort(key=lambda resonance: abs(resonance.distance))
+    sizes = _harmonic_sizes(field)
+    columns = {
+        **naming_columns(resonances),
+        "distance": np.array([resonance.distance for resonance in resonances]),
+        "n_harmonic": np.array([sizes.get(resonance.m, 0.0) for resonance in resonances]),
+    }
+    return Table(columns)
+
+
+def _harmonic_sizes(field: SpinField) -> dict[tuple[int, ...], float]:
+    table = field.harmonics()
+    numbers = np.array([table.mx, table.my, table.mzeta]).T
+    sizes = np.sqrt(2) * np.linalg.norm([table.n_x, table.n_y, table.n_s], axis=0)
+    pairs = zip(numbers.tolist(), sizes.tolist(), strict=True)
+    return {tuple(m): size for m, size in pairs if any(m)}
