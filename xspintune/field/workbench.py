@@ -79,7 +79,11 @@ class Workbench:
                 if forced:  # otherwise tracking decides: the torus may only have left the fit
                     raise
             else:
-                if forced or max(field.map_error, field.torus_error) <= self.options.tol:
+                # Tracking does not help where a fixed grid is what limits the result.
+                limit = field.residual / 30 if self.options.n_samples else 0
+                if forced or max(field.map_error, field.torus_error) <= max(
+                    self.options.tol, limit
+                ):
                     return field
                 near = field
         return self._solve_with(self.ring, actions, near)

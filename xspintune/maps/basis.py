@@ -8,7 +8,7 @@ import scipy.linalg
 from .. import fourier
 from ..torus.torus import Torus
 
-_EXPECTED_DECAY = 0.15  # of the coefficients, from one order to the next; on the safe side
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Region:
     @classmethod
     def around(cls, torus: Torus, drift: np.ndarray, margin: float) -> "Region":
         """Holds the torus, and `margin` times how far it is from being linear."""
-        modes = torus.on_grid(tuple(np.where(torus.excited, 7, 1))).reshape(3, -1)
+        modes = torus.on_grid(tuple(np.where(torus.excited, 11, 1))).reshape(3, -1)
         amplitudes = np.sqrt(2 * torus.actions)
         radii = np.abs(cls(amplitudes, amplitudes, drift).centred(modes))
         spare = margin * np.abs(radii - amplitudes[:, None]).max(axis=1)
@@ -41,10 +41,11 @@ class Region:
             modes = centred + self.drift @ np.abs(modes) ** 2
         return modes
 
-    def holds(self, torus: Torus) -> bool:
-        radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1)))
-        slack = 1e-9 * self.outer
-        return bool(((self.inner - slack <= radii.T) & (self.outer + slack >= radii.T)).all())
+    def holds(self, torus: Torus, slack: float = 0.0) -> bool:
+        """Whether the torus lies inside, give or take `slack` times the region's width."""
+        radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1))).T
+        spare = slack * (self.outer - self.inner) + 1e-9 * self.outer
+        return bool(((radii >= self.inner - spare) & (radii <= self.outer + spare)).all())
 
     def points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
         """Random modes (3, count), denser at the rims, where polynomials need the most support."""
@@ -107,12 +108,12 @@ class Interpolation:
         self.candidates = basis.region.points(3 * basis.size + 100, rng)
         # Near one torus |a|² hardly varies, so many combinations of monomials are too small to
         # matter. Leaving them out saves probes. The rest is made orthonormal on the region.
-        expected = _EXPECTED_DECAY**basis.orders
+        # Coefficients are expected to fall off just fast enough for this order to suffice.
+        highest = basis.orders.max()
+        expected = (_NEGLIGIBLE * 2**highest) ** (basis.orders / (highest + 1))
         values = basis.matrix(self.candidates) * expected
         left, sizes, right = scipy.linalg.svd(values, full_matrices=False)
-        highest = basis.orders.max()
-        floor = max(_EXPECTED_DECAY ** (highest + 1) / 2**highest, 1e-14)
-        kept = sizes > floor * sizes[0]
+        kept = sizes > _NEGLIGIBLE / 10 * sizes[0]
         self.at_candidates = left[:, kept]
         self.combinations = expected[:, None] * right[kept].T / sizes[kept]
 

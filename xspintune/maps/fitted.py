@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import rotations
 from ..errors import ParticleLostError
-from .basis import Basis, Region
+from .basis import Basis, Interpolation, Region
 from .kernel import polynomials
 
 
@@ -21,6 +21,13 @@ class OrbitFit:
     basis: Basis
     coefficients: np.ndarray
     error: float = np.inf
+
+    @classmethod
+    def through(
+        cls, interpolation: Interpolation, starts: np.ndarray, ends: np.ndarray
+    ) -> "OrbitFit":
+        parts = np.array([ends.real, ends.imag]) @ interpolation.solver(starts).T
+        return cls(interpolation.basis, parts.transpose(0, 2, 1).copy())
 
     def __call__(self, modes: np.ndarray) -> np.ndarray:
         if not np.abs(modes).max() < 10 * self.basis.region.outer.max() + 1e-2:

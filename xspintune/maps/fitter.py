@@ -73,7 +73,9 @@ class MapFitter:
         best, idle_orders = None, 0
         while self.order <= _HIGHEST_ORDER and idle_orders < 3:
             pure_orders = np.where(self.excited, self.order + 2, self.order // 2)
-            basis = Basis(self.region, self.weights, self.order, pure_orders)
+            # However weak a mode is, its products with the strongest are needed.
+            weights = np.minimum(self.weights, self.order - 1)
+            basis = Basis(self.region, weights, self.order, pure_orders)
             if basis.size > _MOST_TERMS:
                 break
             interpolation = Interpolation(basis, self.rng)
@@ -107,11 +109,10 @@ class MapFitter:
         betatron = self.region.outer[:2]
         if self.excited[:2].any():
             shares[:2] = np.maximum(shares[:2], betatron / betatron.max())
-        else:
-            shares[2] = 1
-        return np.clip(
-            1 - np.log(shares + 1e-300) / np.log(_DECAY), 1, np.where(self.excited, 2, 5)
-        )
+        # Synchrotron motion acts through the chromaticity, which no single mode shows.
+        shares[2] = max(shares[2], self.excited[2])
+        weights = 1 - np.log(shares + 1e-300) / np.log(_DECAY)
+        return np.clip(weights, 1, np.where(self.excited, 2, 5))
 
     def _spin_fit(self, interpolation: Interpolation, further: np.ndarray) -> SpinFit:
         if further.size:
@@ -145,8 +146,7 @@ class MapFitter:
     ) -> OrbitFit:
         if further.size:
             self._remember(further, self.ring.orbit_map(further))
-        parts = np.array([self.ends.real, self.ends.imag]) @ interpolation.solver(self.starts).T
-        maps = OrbitFit(interpolation.basis, parts.transpose(0, 2, 1).copy())
+        maps = OrbitFit.through(interpolation, self.starts, self.ends)
         error = (np.abs(maps(self.checks) - self.check_ends) / scales[:, None]).max()
         return replace(maps, error=float(error))
 

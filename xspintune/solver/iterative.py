@@ -44,7 +44,7 @@ def solve_iteratively(
             break
     if best is None or not np.isfinite(best.residual):
         return problem.solution(problem.constant_spinor(), 1)
-    if exact and best.residual > 1e-9:
+    if exact and best.residual > 1e-8:
         best = _davidson(problem, best)
     return problem.solution(best.spinor, best.eigenvalue)
 
@@ -171,7 +171,7 @@ def _davidson(problem: Problem, start: _Iterate) -> _Iterate:
             (weights @ v[:count]).reshape(start.spinor.shape) for v in (basis, images)
         )
         current = _assessed(spinor, turned)
-        if current.residual < 3e-8:  # the eigenvalue's error is about the square of this
+        if current.residual < 3e-7:  # the eigenvalue's error is about the square of this
             break
         addition = _correction(problem, current, turned).ravel()
         if count == width:

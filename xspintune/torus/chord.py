@@ -20,8 +20,11 @@ _MEMORY = 16
 
 def refined(
     start: Torus, orbit_map: OrbitMap, scales: np.ndarray, target: float, most_steps: int = 60
-) -> Torus:
-    """The best torus on the grid of `start`, with its error at the samples."""
+) -> tuple[Torus, Torus | None]:
+    """The best torus on the grid of `start`, with its error at the samples.
+
+    If it is the grid that ends the steps, also the next iterate, to go on from on a finer one.
+    """
     shape, per_mode = start.harmonics.shape, scales[:, None, None, None]
     states: list[np.ndarray] = []
     steps: list[np.ndarray] = []
@@ -35,21 +38,27 @@ def refined(
                 raise
             break
         torus, stepped = _chord_step(torus, values, images, scales)
+        contraction = min(1.0, torus.error / best.error) if count else 1.0
         idle_steps = 0 if torus.error < 0.8 * best.error else idle_steps + 1
         if torus.error < best.error:
             best = torus
-        # Past the grid's own truncation error, further steps gain nothing.
-        truncation = fourier.truncation_errors(best.harmonics / per_mode).max()
-        enough = max(target, min(truncation, 1e-3))
         patience = 2 if best.error < 1e-9 else 8
-        if best.error < enough or idle_steps >= patience or not torus.error < 3:
+        if best.error < target or idle_steps >= patience or not torus.error < 3:
             break
+        # So close to the target, a short last step needs no turn of tracking to confirm it.
+        is_short = np.abs((stepped - torus.harmonics) / per_mode).sum() < 300 * target
+        if is_short and torus.error < 15 * target:
+            return replace(torus, harmonics=stepped), None
+        # Past the grid's own truncation error, further steps gain nothing.
+        truncation = fourier.truncation_errors(stepped / per_mode).max()
+        if truncation > 5 * target and torus.error * contraction < min(truncation, 1e-3):
+            return best, replace(torus, harmonics=stepped)
         states.append((torus.harmonics / per_mode).ravel().view(float))
         steps.append((stepped / per_mode).ravel().view(float) - states[-1])
         del states[:-_MEMORY], steps[:-_MEMORY]
         harmonics = _extrapolated(states, steps).view(complex).reshape(shape) * per_mode
         torus = replace(torus, harmonics=harmonics)
-    return best
+    return best, None
 
 
 def with_chromatic_phases(torus: Torus, orbit_map: OrbitMap) -> Torus:

@@ -63,14 +63,13 @@ class TorusFinder:
 
     def rough(self, actions: np.ndarray) -> Torus:
         """A cheap estimate, good enough to tell where in phase space the torus lies."""
-        count = (1, 9, 5, 5)[np.count_nonzero(actions)]
-        start = self._linear_start(actions, count)
-        torus = refined(start, self.orbit_map, error_scales(actions, self.noise), 1e-4, 5)
-        return torus if torus.error < 1 else start
+        start = with_chromatic_phases(self._linear_start(actions), self.orbit_map)
+        torus, ahead = refined(start, self.orbit_map, error_scales(actions, self.noise), 1e-5, 6)
+        return (ahead or torus) if torus.error < 1 else start
 
-    def _linear_start(self, actions: np.ndarray, count: int) -> Torus:
+    def _linear_start(self, actions: np.ndarray) -> Torus:
         linear = Torus.linear(actions, self.tunes)
-        shape = tuple(np.where(actions > 0, count, 1))
+        shape = tuple(np.where(actions > 0, 7 if actions.all() else 9, 1))
         harmonics = fourier.resized(linear.harmonics, shape)
         harmonics[:, 0, 0, 0] = self.drift @ (2 * actions)
         return replace(linear, harmonics=harmonics)
@@ -78,7 +77,7 @@ class TorusFinder:
     def _attempt(self, actions: np.ndarray, near: Torus | None, tol: float) -> tuple[Torus, str]:
         """The best torus from one start, and the message of a loss if there was one."""
         if near is None:
-            start = self._linear_start(actions, 7 if actions.all() else 9)
+            start = self._linear_start(actions)
         else:
             start = _rescaled(near, actions, self.tunes)
             if self.drift.any():
@@ -94,18 +93,19 @@ class TorusFinder:
         best, idle_growths = replace(torus, error=np.inf), 0
         while True:
             # The tunes' errors add up turn after turn, so aim well below the tolerance.
-            torus = refined(torus, self.orbit_map, scales, tol / 30)
+            found, ahead = refined(torus, self.orbit_map, scales, tol / 30)
+            torus = ahead or found
             tails = fourier.truncation_errors(torus.harmonics / scales[:, None, None, None])
-            stalled = torus.error > 30 * tails.max()
-            torus = replace(torus, error=max(torus.error, 2 * tails.max()))
-            idle_growths = 0 if torus.error < 0.5 * best.error else idle_growths + 1
-            if torus.error < best.error:
-                best = torus
+            stalled = ahead is None and found.error > 30 * tails.max()
+            found = replace(found, error=max(found.error, 2 * tails.max()))
+            idle_growths = 0 if found.error < 0.5 * best.error else idle_growths + 1
+            if found.error < best.error:
+                best = found
             coarse = torus.excited & (tails >= tails.max() / 10)
             shape = fourier.grown(torus.harmonics.shape[1:], coarse, 1.4)
             too_large = prod(shape) > _MOST_SAMPLES or max(shape) > _MOST_SAMPLES_A_MODE
-            hopeless = stalled or too_large or idle_growths > 2 or not torus.error < 0.3
-            if torus.error < tol / 3 or hopeless:
+            hopeless = stalled or too_large or idle_growths > 2 or not found.error < 0.3
+            if found.error < tol / 2 or hopeless:
                 return best
             torus = replace(torus, harmonics=fourier.resized(torus.harmonics, shape))
 
