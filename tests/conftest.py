@@ -5,6 +5,10 @@ from pathlib import Path
 import pytest
 from rings import load_hera_p
 
+# Inherited by the workers of pytest-xdist, which already keep all cores busy.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

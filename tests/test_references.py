@@ -103,7 +103,7 @@ def test_small_amplitudes_agree_with_xtracks_linear_n_axis(shared):
     twiss = line.twiss(polarization_analysis=True)
     names = ("x", "px", "y", "py", "zeta", "ptau")
     n0 = np.array([twiss.spin_x[0], twiss.spin_y[0], twiss.spin_z[0]])
-    # xtrack's small delta column is itself 3% off a direct finite difference of its tracking.
+    # With RF, xtrack divides by the momentum step after the turn: its delta column is 3% off.
     for actions, error in zip(np.diag([1e-11, 1e-11, 1e-9]), (2e-3, 2e-4, 4e-2), strict=True):
         field = xst.spin_field(line, *actions, torus="linear")
         phases = np.linspace(0, 6, 7)

@@ -25,6 +25,57 @@ from .lattice.transport import (
     declare_spin_transparent,
 )
 from .studies.around import around_ring, field_at
+from .studies.beams import actions, align_spins, beam_polarization, spin_action
+from .studies.electrons import derbenev_kondratenko, dn_ddelta
+from .studies.matching import TargetPolarizationLimit, TargetSpinTune
+from .studies.resonances import (
+    froissart_stora,
+    jump_strengths,
+    nearest_resonances,
+    resonance_strengths,
+)
 from .studies.scan import scan
+from .studies.stroboscopic import stroboscopic_average
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "LineChangedError",
+    "ParticleLostError",
+    "SpinError",
+    "SpinField",
+    "SpinRotator",
+    "SpinTransportWarning",
+    "SpinWarning",
+    "TargetPolarizationLimit",
+    "TargetSpinTune",
+    "TorusError",
+    "actions",
+    "align_spins",
+    "around_ring",
+    "beam_polarization",
+    "check_spin_transport",
+    "closed_orbit_spin",
+    "complete_spin_transport",
+    "declare_spin_transparent",
+    "derbenev_kondratenko",
+    "dn_ddelta",
+    "element_classes",
+    "field_at",
+    "froissart_stora",
+    "hera_like_ring",
+    "insert_snake",
+    "jump_strengths",
+    "load",
+    "locate_particles",
+    "nearest_resonances",
+    "plot",
+    "resonance_strengths",
+    "scan",
+    "single_resonance_model",
+    "spin_action",
+    "spin_field",
+    "stroboscopic_average",
+    "yokoya_ring",
+]

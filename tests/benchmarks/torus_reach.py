@@ -23,7 +23,7 @@ RAYS = {
 
 
 def tune_change(line, particle):
-    twiss = line.twiss()
+    twiss = line.twiss4d()
     line.track(particle, num_turns=N_TURNS + 1, turn_by_turn_monitor=True)
     if particle.state[0] <= 0:
         return np.inf

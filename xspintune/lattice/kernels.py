@@ -75,7 +75,7 @@ def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dic
         "tracker",
         key,
         lambda name: _xtrack.compile_tracker(context, settings, classes, name),
-        "compiling a tracker with spin elements. This takes about a minute, once on each machine.",
+        "compiling a tracker with spin elements. This takes up to a minute, once on each machine.",
     )
     # xtrack joins this to its own folder, which an absolute path replaces. Python takes the
     # module's name from after the last dot.
