@@ -180,7 +180,7 @@ def _curves(table: xt.Table, column: str, ax: Any) -> np.ndarray:
     for rows in np.arange(len(table)).reshape(-1, grid[-1]):
         trusted = np.where(converged[rows], values[rows], np.nan)
         wraps = np.abs(np.diff(trusted, prepend=np.nan)) > 0.5
-        breaks = np.flatnonzero((table.jump[rows] != "") | wraps) if column == "spin_tune" else []
+        breaks = np.flatnonzero(((table.jump[rows] != "") | wraps) & (column == "spin_tune"))
         label = ", ".join(f"{_label(name)} = {table[name][rows[0]]:g}" for name in names[:-1])
         broken = (np.insert(array, breaks, np.nan) for array in (x[rows], trusted))
         ax.plot(*broken, ".-", markersize=3, label=label or None)

@@ -1,6 +1,7 @@
 """The line that the arguments describe."""
 
 from argparse import Namespace
+from collections.abc import Callable
 
 import xtrack as xt
 
@@ -12,7 +13,7 @@ from ..lattice.rings import hera_like_ring, yokoya_ring
 from ..lattice.snakes import insert_snake
 from .arguments import Snake
 
-_BUILT_IN = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
+_BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
 
 
 def described_line(arguments: Namespace) -> xt.Line:

@@ -14,8 +14,8 @@ from .options import Options
 
 # Below this a component of n0 is rounding, or an imperfection that should not flip the sign.
 _NEGLIGIBLE = 1e-6
-# sin(πν) below which n0 is set by the rounding of the tracked rotation.
-_DEGENERATE = 1e-8
+# sin(πν) below which the errors of the tracked orbit, some 1e-8 in the tune, set n0.
+_DEGENERATE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
