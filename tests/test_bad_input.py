@@ -25,7 +25,7 @@ def ring():
         ({"method": "6d"}, "no RF"),
         ({"method": "6d", "delta0": 1e-3}, "method='4d'"),
         ({"at": "ood"}, "no element 'ood'.*'odd'"),
-        ({"at": "qf"}, "more than once"),
+        ({"at": "qf"}, "ambiguous"),
         ({"torus": "exact"}, "'nonlinear', 'linear'"),
         ({"corners": "zero"}, "solver='dense'"),
         ({"tol": 0}, "tol"),

@@ -1,6 +1,5 @@
 """Finding or making the place for a new thin element, as an index into ``element_names``."""
 
-import difflib
 import warnings
 from typing import Any
 
@@ -9,8 +8,9 @@ import xtrack as xt
 
 from ..errors import SpinError, SpinWarning
 from . import _xtrack
-from ._xtrack_loading import magnet_of
+from ._xtrack import magnet_of
 from .elements import SpinCorrection
+from .names import element_index
 from .transport import complete_spin_transport
 
 _S_TOLERANCE = 1e-9
@@ -18,7 +18,7 @@ _S_TOLERANCE = 1e-9
 
 def gap_before(line: xt.Line, name: str) -> int:
     """The place before the element that twiss calls `name`. It needs no tracker."""
-    index = _index_of(list(line.element_names), name)
+    index = element_index(line, name)
     while isinstance(_element(line, index), SpinCorrection):  # it must stay next to its magnet
         index += 1
     return index
@@ -36,25 +36,6 @@ def gap_at(line: xt.Line, s: float) -> int:
     while _closes_a_magnet(line, index):
         index += 1
     return index
-
-
-def _index_of(names: list[str], at: str) -> int:
-    if at == "_end_point":
-        return len(names)
-    base, separator, count = at.rpartition("::") if at not in names else (at, "", "")
-    indices = [index for index, name in enumerate(names) if name == base]
-    if not indices:
-        close = difflib.get_close_matches(base or at, set(names))
-        hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else "Give its name or s."
-        raise SpinError(f"The line has no element {at!r}. {hint}")
-    if not separator and len(indices) == 1:
-        return indices[0]
-    if count.isdecimal() and int(count) < len(indices):
-        return indices[int(count)]
-    raise SpinError(
-        f"at={at!r} is {'out of range' if separator else 'ambiguous'}: the line has {base!r} "
-        f"{len(indices)} times. Choose from '{base}::0' to '{base}::{len(indices) - 1}'."
-    )
 
 
 def _element(line: xt.Line, index: int) -> Any:

@@ -9,7 +9,7 @@ from lark import LarkError
 from xdeps.refs import is_ref
 
 from ..errors import SpinError
-from ._xtrack_loading import value_of, variables_in
+from ._xtrack import value_of, variables_in
 from .elements import SpinRotator
 from .elements.rotator import unit_vector
 from .gaps import gap_at, gap_before

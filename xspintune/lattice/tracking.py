@@ -70,7 +70,7 @@ class Turn:
     def __init__(self, line: xt.Line, at: str | None = None, kill_rf: bool = False) -> None:
         require_trackable(line)
         self.line, self.kill_rf = line, kill_rf
-        self.start = 0 if at is None else element_index(line, at)
+        self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
         self.n_elements = len(line.element_names)
         # Just before a correction, the spins are not yet right.
         if isinstance(_xtrack.resolved(line, line.element_names[self.start]), SpinCorrection):

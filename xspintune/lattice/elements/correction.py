@@ -5,7 +5,7 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
-from .. import _xtrack_transport
+from .. import _xtrack
 from . import parents
 from .base import SpinElement, header
 
@@ -25,7 +25,7 @@ void SpinCorrection_track_local_particle(SpinCorrectionData el, LocalParticle* p
 """
 
 
-class SpinCorrection(SpinElement, _xtrack_transport.LinkedToParent, xt.BeamElement):
+class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
     """Stands right after its parent, and replaces the parent's spin rotation by the true one.
 
     ``complete_spin_transport`` places these; they are not meant to be built by hand. The parent is
@@ -44,7 +44,7 @@ class SpinCorrection(SpinElement, _xtrack_transport.LinkedToParent, xt.BeamEleme
     """
 
     _xofields = {
-        "_parent": _xtrack_transport.reference_to_any("SpinCorrectionParent", parents.PARENTS),
+        "_parent": _xtrack.reference_to_any("SpinCorrectionParent", parents.PARENTS),
         "accuracy": xo.Float64,
         "is_exit_edge": xo.Int64,
         "field_before": xo.Int64,

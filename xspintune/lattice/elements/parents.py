@@ -5,7 +5,7 @@ from typing import Any
 
 import xtrack as xt
 
-from .. import _xtrack_transport
+from .. import _xtrack
 from .base import header
 
 FAMILIES = {
@@ -25,7 +25,7 @@ _MAIN_ORDERS = {xt.Quadrupole: 1, xt.Sextupole: 2, xt.Octupole: 3}
 PARENTS: dict[type, tuple[type, str]] = {
     cls: (whole, piece)
     for whole in FAMILIES
-    for piece, cls in {"WHOLE": whole, **_xtrack_transport.slice_classes(whole)}.items()
+    for piece, cls in {"WHOLE": whole, **_xtrack.slice_classes(whole)}.items()
 }
 
 
@@ -63,7 +63,7 @@ def _members(kind: str) -> list[str]:
 def _reader(whole: Any) -> str:
     """A C function that copies the fields of a whole element."""
     data = f"{whole.__name__}Data"
-    numbers, arrays = _xtrack_transport.c_fields(whole)
+    numbers, arrays = _xtrack.c_fields(whole)
     lines = [
         f"f->family = XST_{FAMILIES[whole]};",
         f"f->main_order_of_class = {_MAIN_ORDERS.get(whole, 0)};",
@@ -84,12 +84,12 @@ def _read(cls: Any) -> str:
     """C statements that fill ``f`` from the element at ``data``."""
     whole, piece = PARENTS[cls]
     data = f"{cls.__name__}Data"
-    size = _xtrack_transport.fixed_size(cls) or "*(int64_t*) data"
-    is_thick = int(_xtrack_transport.is_always_thick(cls))
+    size = _xtrack.fixed_size(cls) or "*(int64_t*) data"
+    is_thick = int(_xtrack.is_always_thick(cls))
     shared = f"f->size = {size}; f->piece = XST_{piece}; f->is_thick_class = {is_thick};"
     if cls is whole:
         return f"{shared} xst_read_{data}(data, f);"
-    place = _xtrack_transport.c_fields(cls)[0]["radiation_flag"]
+    place = _xtrack.c_fields(cls)[0]["radiation_flag"]
     return f"""{shared}
         if (*(int64_t*) data == INT64_MIN) return 0;  // a slice that no tracker has linked
         xst_read_{whole.__name__}Data({data}_getp__parent(data), f);
@@ -97,6 +97,6 @@ def _read(cls: Any) -> str:
         f->slice_offset = {data}_get_slice_offset(data);
         f->delta_taper = {data}_get_delta_taper(data);
         f->places.radiation_flag = {place};
-        if ({data}_get_radiation_flag(data) != {_xtrack_transport.RADIATION_FROM_PARENT})
+        if ({data}_get_radiation_flag(data) != {_xtrack.RADIATION_FROM_PARENT})
             f->radiation_flag = {data}_get_radiation_flag(data);
     """

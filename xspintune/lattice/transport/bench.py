@@ -10,7 +10,7 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import SpinError
-from .. import _xtrack, _xtrack_transport
+from .. import _xtrack
 from ..elements import SpinCorrection, SpinRotator
 from . import kinds
 from .layout import Layout
@@ -54,7 +54,7 @@ def _identity(layout: Layout, index: int) -> object:
     element = layout.elements[index]
     if index not in layout.mendable:
         return id(element)
-    contents = _xtrack_transport.contents
+    contents = _xtrack.contents
     return type(element), contents(element), contents(layout.whole(index)), layout.mendable[index]
 
 
@@ -82,12 +82,12 @@ class _Bench:
         reference = _xtrack.reference_particle(layout.line)
         self.species = _STAND_IN if reference is None else Species.of(reference)
         self.particles = _probes(self.species)
-        self.rewind = _xtrack_transport.rewinder(self.particles)
+        self.rewind = _xtrack.rewinder(self.particles)
         self.start = snapshot(self.particles)
 
     def mendable(self, indices: list[int]) -> list[Measurement]:
         """Compares each element alone with the element and its correction."""
-        buffer = _xtrack_transport.new_buffer()
+        buffer = _xtrack.new_buffer()
         elements, names = self._copies(indices, buffer), []
         for index in indices:
             setting = self.layout.mendable[index]._asdict()
@@ -115,7 +115,7 @@ class _Bench:
                 (each.copy() if isinstance(each, xt.BeamElement) else copy.deepcopy(each)).track
                 for each in originals
             ]
-        elements = self._copies(indices, _xtrack_transport.new_buffer())
+        elements = self._copies(indices, _xtrack.new_buffer())
         names = list(map(str, indices))
         if type(originals[0]).__module__.partition(".")[0] not in _PACKAGES_WITH_KERNELS:
             elements["cached"] = SpinRotator()  # so that the tracker is compiled only once
@@ -128,11 +128,11 @@ class _Bench:
         copies = {}
         for index in indices:
             element, whole = self.layout.elements[index], self.layout.whole(index)
-            copies[str(index)] = _xtrack_transport.copy_without_radiation(element, buffer)
+            copies[str(index)] = _xtrack.copy_without_radiation(element, buffer)
             if whole is not element:
                 parent = copies[str(index)].parent_name = f"whole {id(whole)}"
                 if parent not in copies:
-                    copies[parent] = _xtrack_transport.copy_without_radiation(whole, buffer)
+                    copies[parent] = _xtrack.copy_without_radiation(whole, buffer)
         return copies
 
     def _line(self, elements: dict[str, Any], names: list[str]) -> xt.Line:
@@ -141,7 +141,7 @@ class _Bench:
         line = xt.Line(elements=elements, element_names=[*names, "rest"])
         line.config.update(self.layout.line.config)
         line.configure_spin("auto")
-        line.build_tracker(_buffer=_xtrack_transport.buffer_of(elements[names[0]]))
+        line.build_tracker(_buffer=_xtrack.buffer_of(elements[names[0]]))
         return line
 
     def _after(self, track: Callable[[xt.Particles], object]) -> Snapshot | None:

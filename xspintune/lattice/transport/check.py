@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xtrack as xt
 
-from .. import _xtrack_transport
+from .. import _xtrack
 from ..elements.correction import DEFAULT_ACCURACY
 from . import kinds
 from .arguments import require_accuracy, require_line
@@ -49,7 +49,7 @@ def check_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -> x
     """
     require_line(line)
     require_accuracy(accuracy)
-    layout = Layout(_xtrack_transport.placed_copy(line))
+    layout = Layout(_xtrack.placed_copy(line))
     measured = measure(layout, accuracy)
     findings = [*misplaced(layout), *beyond_mending(layout, measured, accuracy)]
     findings += [

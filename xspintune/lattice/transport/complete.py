@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import xtrack as xt
 
-from .. import _xtrack, _xtrack_transport
+from .. import _xtrack
 from ..elements import SpinCorrection
 from ..elements.correction import DEFAULT_ACCURACY
 from . import check
@@ -42,7 +42,7 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     """
     require_line(line)
     require_accuracy(accuracy)
-    layout = Layout(_xtrack_transport.placed_copy(line))
+    layout = Layout(_xtrack.placed_copy(line))
     report = _report(layout, float(accuracy))
     if layout.line is not line:
         line.end_compose()
@@ -114,8 +114,8 @@ def _correction_for(
         # Neither end is the parent's, so that patterns such as "qf.*" select what they did before.
         name = f"spin_{parent}..correction{number or ''}"
         found = new_elements.get(name, _xtrack.element_dict(layout.line).get(name))
-        if found is None and not _xtrack_transport.holds(layout.line, name):
-            buffer = _xtrack_transport.buffer_of(layout.elements[index])
+        if found is None and not _xtrack.holds(layout.line, name):
+            buffer = _xtrack.buffer_of(layout.elements[index])
             fields = {"accuracy": accuracy, **setting._asdict()}
             new_elements[name] = SpinCorrection(parent, **fields, _buffer=buffer)
             break

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import xtrack as xt
 
-from .. import _xtrack, _xtrack_transport
+from .. import _xtrack
 from ..elements import SpinCorrection
 from . import kinds
 from .transparent import declared, origins
@@ -55,7 +55,7 @@ class Layout:
 
     def whole(self, index: int) -> Any:
         """The element itself or, for a slice, the element that it was cut from."""
-        parent = _xtrack_transport.parent_name(self.elements[index])
+        parent = _xtrack.parent_name(self.elements[index])
         return self.elements[index] if parent is None else _xtrack.resolved(self.line, parent)
 
     def circumference(self) -> float:

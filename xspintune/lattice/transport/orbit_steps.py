@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import xtrack as xt
 
-from .. import _xtrack_transport
+from .. import _xtrack
 from . import kinds
 from .layout import Layout
 
@@ -53,7 +53,7 @@ class Refinement(NamedTuple):
 
 def refinements(layout: Layout, accuracy: float) -> dict[int, Refinement]:
     """What the magnets that need more steps should be given, by the first index of each."""
-    driven = _xtrack_transport.with_knobs_on_extra_gradients(layout.line)
+    driven = _xtrack.with_knobs_on_extra_gradients(layout.line)
     first = {id(layout.elements[index]): index for index in reversed(layout.mendable)}
     found = {}
     for index in first.values():

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import xtrack as xt
 
 from ...errors import SpinError
-from .. import _xtrack, _xtrack_transport
+from .. import _xtrack
 from ..elements import SpinCorrection
 from .arguments import require_line
 
@@ -24,7 +24,7 @@ def declare_spin_transparent(line: xt.Line, names: str | Iterable[str]) -> None:
     """
     require_line(line)
     chosen = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    placed = _xtrack_transport.placed_copy(line)
+    placed = _xtrack.placed_copy(line)
     known = {origin for name in set(placed.element_names) for origin in origins(placed, name)}
     unknown = [name for name in chosen if not isinstance(name, str) or name not in known]
     if unknown:

@@ -9,7 +9,7 @@ from xdeps.refs import is_ref
 
 from ....errors import SpinError
 from ... import _xtrack
-from ..._xtrack_loading import drift_of_length, value_of
+from ..._xtrack import drift_of_length, value_of
 from .apertures import aperture
 from .convert import Recipe, convert
 from .knobs import Knobs

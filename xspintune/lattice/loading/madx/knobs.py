@@ -6,7 +6,7 @@ from typing import Any
 import xtrack as xt
 from lark import LarkError
 
-from ..._xtrack_loading import value_of
+from ..._xtrack import value_of
 from .expressions import for_xdeps, variable_names
 from .model import Quantity
 
