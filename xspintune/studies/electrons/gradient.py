@@ -68,7 +68,7 @@ class Gradient:
             if noise + bias < rtol or bias < noise:  # shorter steps only raise the noise
                 break
         self.error, self.pairs = min(attempts, key=lambda attempt: attempt[0])
-        reasons = (neighbour.field.reason for pair in self.pairs for neighbour in pair)
+        reasons = (shortfall(neighbour.field) for pair in self.pairs for neighbour in pair)
         self.reason = next(filter(None, reasons), "")
 
     @property
@@ -193,6 +193,16 @@ def prepare_around(workbench: Workbench, actions: np.ndarray) -> None:
     steps = np.array([steps_between_tori(workbench, row) for row in actions])
     shifts = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None] * steps
     workbench.prepare((np.sqrt(2 * actions) + shifts).reshape(-1, 3) ** 2 / 2)
+
+
+def shortfall(field: SpinField) -> str:
+    """Why `field` misses its tolerance, if it does.
+
+    That it may not be unique is no objection here. Among so many tori, some lie by chance on a
+    resonance that nothing drives, and one that is driven shows in the error of the gradient.
+    """
+    parts = parts_of(field)
+    return "" if np.max(parts.errors) <= parts.options.tol else field.reason
 
 
 def as_start(field: SpinField, actions: np.ndarray) -> SpinField:

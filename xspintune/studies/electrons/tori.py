@@ -1,5 +1,7 @@
 """The Derbenev-Kondratenko integrals on single tori, with all that is in doubt about them."""
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +11,14 @@ from ...field.result import SpinField
 from ...field.workbench import Workbench
 from .bends import Bends
 from .derivative import angle_average
-from .gradient import Gradient, as_start, prepare_around
+from .gradient import Gradient, as_start, prepare_around, shortfall
 
 # Below this share of its largest value, the polarization's error no longer counts as relative.
 _SMALL_POLARIZATION = 0.01
 _WEAK = 1e-4  # a betatron action, against the synchrotron action: see `as_start`
-_FIRST_REACH = (3.5, 3.5, 6.4)  # in emittances: the outermost nodes of the first rules
+_CORE = 4.0  # in emittances: it holds the first rules, and all but 2% of the beam in each mode
+_HEADROOM = 1.55  # so that a fit also serves the next rule
+_TAIL_SLACK = 30  # how many times tol is enough outside it
 
 
 class Integrals(NamedTuple):
@@ -80,8 +84,12 @@ class TorusIntegrator:
         self.n_tori = 0
         self._failures: list[tuple[float, str]] = []
         self._near: SpinField | None = None
-        self._reach = emittances * _FIRST_REACH
-        self._prepare(np.zeros((0, 3)))
+        self._core = _CORE * emittances
+        _prepare(workbench, self._core)
+        # The tails get maps of their own, since one fit that far out seldom meets the core's tol.
+        self._tails, self._reach = copy.copy(workbench), self._core
+        tol = workbench.options.tol
+        self._tails.options = replace(workbench.options, tol=min(_TAIL_SLACK * tol, tol**0.5))
 
     @property
     def worst_failure(self) -> str:
@@ -89,9 +97,9 @@ class TorusIntegrator:
 
     def weighted_sum(self, actions: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The `Integrals` as an array. Where a torus does not exist, the others stand in for it."""
-        if (actions > self._reach).any():
-            self._reach = np.maximum(self._reach, 1.4 * actions.max(axis=0))
-            self._prepare(actions)
+        if (beyond := (actions > self._reach).any(axis=0)).any():
+            self._reach = np.where(beyond, _HEADROOM * actions.max(axis=0), self._reach)
+            _prepare(self._tails, self._reach)
         total, found, first_error = np.zeros(len(Integrals._fields)), 0.0, None
         for row, weight in zip(actions, weights, strict=True):
             try:
@@ -104,28 +112,23 @@ class TorusIntegrator:
             raise SpinError(f"The beam's core lies on no torus. {first_error}") from first_error
         return np.array(Integrals(*total / found)._replace(missing=weights.sum() - found))
 
-    def _prepare(self, actions: np.ndarray) -> None:
-        # Counted several times over, since later rules use the same maps.
-        shares = np.linspace(0, 1, 5 if self._reach.any() else 1)
-        prepare_around(self.workbench, np.vstack([actions, np.outer(shares, self._reach)]))
-
     def _note_failure(self, actions: np.ndarray, weight: float, reason: str) -> None:
         place = ", ".join(f"{action:.3g}" for action in actions)
         self._failures.append((weight, f"At (jx, jy, jzeta) = ({place}) m: {reason}"))
 
-    def _solved(self, actions: np.ndarray) -> SpinField:
+    def _solved(self, workbench: Workbench, actions: np.ndarray) -> SpinField:
+        near = self._near
         if 0 < actions[:2].max() < _WEAK * actions[2]:
-            return self.workbench.solve(
-                actions, as_start(self.workbench.solve(actions * [0, 0, 1]), actions)
-            )
-        return self.workbench.solve(actions, self._near)
+            near = as_start(workbench.solve(actions * [0, 0, 1]), actions)
+        return workbench.solve(actions, near)
 
     def _on_torus(self, actions: np.ndarray, weight: float) -> Integrals:
         self.n_tori += 1
-        field = self._near = self._solved(actions)
+        workbench = self.workbench if (actions <= self._core).all() else self._tails
+        field = self._near = self._solved(workbench, actions)
         # A torus in the tail counts for little, and is the hardest to resolve.
         rtol = min(0.1, self.rtol / 8 / weight**0.25)
-        gradient = Gradient(self.workbench, field, rtol / 2)
+        gradient = Gradient(workbench, field, rtol / 2)
 
         def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return self.bends.integrals(gradient.along_ring(angles, self.bends.stops)) @ weights
@@ -138,7 +141,7 @@ class TorusIntegrator:
         )
         size = np.sqrt(18 / 11 * diffusion)
         miss = gradient.error * max(1, size)
-        if reason := field.reason or gradient.reason:
+        if reason := shortfall(field) or gradient.reason:
             self._note_failure(actions, weight, reason)
         return Integrals(
             alignment,
@@ -153,3 +156,8 @@ class TorusIntegrator:
             failed_rate=bool(reason) * (flipping + diffusion),
             missing=0.0,
         )
+
+
+def _prepare(workbench: Workbench, reach: np.ndarray) -> None:
+    # Several tori, so that a fit is weighed against all the solves that will use it.
+    prepare_around(workbench, np.outer(np.linspace(0, 1, 5 if reach.any() else 1), reach))
