@@ -235,6 +235,14 @@ def test_the_error_holds_across_a_tune_jump(paper_scan):
     assert beam.spin_y.mean() == pytest.approx(predicted, abs=3 * beam.spin_y.std() / 20_000**0.5)
 
 
+def test_a_small_beam_is_solved_one_by_one_where_interpolation_fails(paper_scan):
+    line, _ = paper_scan
+    beam = gaussian_beam(line, 8, emit_y=4e-9)
+    table = align_spins(line, beam, max_tori=8, tol=1e-3)
+    assert table.converged
+    assert misses(line, beam, table, np.arange(3)).max() < 1e-3
+
+
 def stays_along_n(line, beam, n_turns, **options):
     """The mean angle between tracked spins and n where the particles then are."""
     line.track(beam, num_turns=n_turns)
@@ -301,6 +309,12 @@ def test_a_stray_particle_is_flagged_and_spoils_no_other(thin):
     table = align_spins(thin, beam)
     assert np.flatnonzero(table.n_error > 0.5).tolist() == [17]
     assert misses(thin, beam, table, np.arange(3)).mean() < table.error < 1e-2
+
+
+def test_one_particle_off_the_closed_orbit_among_many_on_it(thin):
+    beam = thin.build_particles(y=[1e-3, *200 * [0.0]])
+    table = align_spins(thin, beam)
+    assert misses(thin, beam, table, np.arange(1))[0] < min(table.n_error[0], 0.05)
 
 
 def test_no_spin_changes_if_a_warning_is_an_error(paper_scan):

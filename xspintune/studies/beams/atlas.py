@@ -135,17 +135,21 @@ def _with_own_parts(surplus: Series) -> np.ndarray:
 
 
 def _reach(workbench: ThriftyWorkbench, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """How far each axis must go. A few stray particles do not stretch it."""
-    ring = workbench.ring
-    sizes = np.abs([*modes, offsets])
-    extents = 1.1 * np.minimum(sizes.max(axis=1), 1.5 * np.quantile(sizes, 0.99, axis=1))
-    reach = extents[:3]
-    reach[reach < 1e-9 * reach.max() + 1e3 * ring.noise] = 0
+    """How far each axis must go."""
+    sizes = np.abs(modes)
+    floors = 1e-9 * sizes.max() + 1e3 * workbench.ring.noise
+    reach = np.array([_extent(*pair) for pair in zip(sizes, floors, strict=True)])
     if workbench.options.torus == "nonlinear":
         reach = reach + (reach > 0) * _driven_amplitudes(workbench, reach)
-    if ring.method == "4d":
-        reach[2] = extents[3] if extents[3] > 1e-13 else 0.0
+    if workbench.ring.method == "4d":
+        reach[2] = _extent(np.abs(offsets), 1e-13)
     return reach
+
+
+def _extent(sizes: np.ndarray, rounding: float) -> float:
+    """A few stray particles do not stretch an axis, unless they alone have that mode."""
+    moving = sizes[sizes > rounding]
+    return 1.1 * min(moving.max(), 1.5 * np.quantile(moving, 0.99)) if moving.size else 0.0
 
 
 def _driven_amplitudes(workbench: ThriftyWorkbench, reach: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .budget import OverBudgetError, ThriftyWorkbench
 from .tori import n_through, off_momentum, sharpened, solver_options
 
 _N_EXACT = 6
+_FIRST_TORI = 40  # a grid needs about these before its estimates mean much
 _NO_FIELD = 2.0  # as far as two unit vectors can be apart
 
 
@@ -70,26 +71,36 @@ def _interpolated(
     max_tori: int,
 ) -> tuple[np.ndarray, np.ndarray, float, str, int]:
     atlas = Atlas(workbench, coordinates, offsets, tol)
-    atlas.grid.grow(max_tori)
+    count = len(offsets)
+    atlas.grid.grow(min(max_tori, count + _FIRST_TORI))
     n, errors = atlas.n_axes()
-    checked = np.random.default_rng(1).choice(len(offsets), _N_EXACT, replace=False)
+    # Where interpolation fails, a beam with no more particles than tori is better off without it.
+    mended = (errors > tol / 2) & (errors.mean() > tol) & (count <= max_tori)
+    checked = np.random.default_rng(1).permutation(np.flatnonzero(~mended))[:_N_EXACT]
+    solved = np.concatenate([checked, np.flatnonzero(mended)])
     exact, found, failure = _solved_one_by_one(
-        workbench, coordinates[:, checked], offsets[checked], effort=1 / _N_EXACT
+        workbench, coordinates[:, solved], offsets[solved], effort=1 / _N_EXACT
     )
-    misses = np.where(np.isnan(exact[0]), found, np.linalg.norm(exact - n[:, checked], axis=0))
-    errors[checked] = np.fmax(errors[checked], misses)
-    misses = misses[~np.isnan(misses)]
-    measured = float(misses.mean()) if misses.size else np.nan
+    has_n = ~np.isnan(exact[0])
+    misses = np.where(has_n, np.linalg.norm(exact - n[:, solved], axis=0), found)
+    errors[solved] = np.fmax(errors[solved], misses)
+    replaced = mended[solved] & has_n
+    n[:, solved[replaced]], errors[solved[replaced]] = exact[:, replaced], found[replaced]
+    misses = misses[: len(checked)]
+    measured = float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
+    n_tori = len(atlas.grid.weights) + int(mended.sum())
+    return n, errors, measured, _obstacle(atlas, errors, measured, failure), n_tori
+
+
+def _obstacle(atlas: Atlas, errors: np.ndarray, measured: float, failure: str) -> str:
     if failure:
-        obstacle = f"Part of the beam has no spin field. {failure}"
-    elif errors.mean() > np.fmax(2 * atlas.grid.error, measured):
-        obstacle = (
-            f"{np.count_nonzero(errors > 10 * tol)} particles lie far outside the rest, or on no "
-            "torus. Find them by the column `n_error`, and remove them or raise tol."
+        return f"Part of the beam has no spin field. {failure}"
+    if errors.mean() > np.fmax(2 * atlas.grid.error, measured):
+        return (
+            f"{np.count_nonzero(errors > 10 * atlas.tol)} particles lie far outside the rest, or "
+            "on no torus. Find them by the column `n_error`, and remove them or raise tol."
         )
-    else:
-        obstacle = atlas.grid.obstacle()
-    return n, errors, measured, obstacle, len(atlas.grid.weights)
+    return atlas.grid.obstacle()
 
 
 def _solved_one_by_one(

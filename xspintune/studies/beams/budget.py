@@ -1,21 +1,24 @@
 """A limit on the effort for one torus.
 
-Near a separatrix the search for a torus can take longer than all the others of a beam together.
+Near a separatrix or a resonance, one can take longer than all the others of a beam together.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...errors import SpinError
+from ...field.result import SpinField
 from ...field.workbench import Workbench
 from ...maps.fitted import FittedMaps
+from ...solver.adaptive import BYTES_PER_SAMPLE
 from ...torus.invariant import TorusFinder
 from ...torus.ring import Ring
 
 # Counts and not timings, so that the same call gives the same result on every machine.
 _LEAST_TURNS, _TURNS_FOR_WHOLE_BEAM = 30_000, 400_000
-_FITTED_TURN = 1 / 20  # of a tracked one
+_FITTED_TURN = 1 / 8  # of a tracked one
 
 
 class OverBudgetError(SpinError):
@@ -23,13 +26,24 @@ class OverBudgetError(SpinError):
 
 
 class ThriftyWorkbench(Workbench):
-    """Gives up a search after the turns of `allow`, unless ``maps="tracked"`` was asked for."""
+    """Limits the search for a torus and the grid on it, unless ``maps="tracked"`` is asked for."""
 
-    turns_left = np.inf
+    turns_left = most_samples = np.inf
 
     def allow(self, share_of_beam: float) -> None:
         if self.options.maps != "tracked":
             self.turns_left = _LEAST_TURNS + _TURNS_FOR_WHOLE_BEAM * share_of_beam
+            self.most_samples = self.turns_left / 3
+
+    def solve_on(self, *args: Any, **kwargs: Any) -> SpinField:
+        own = self.options
+        if own.solver == "auto" and own.n_samples is None:
+            memory = min(own.max_memory, self.most_samples * BYTES_PER_SAMPLE)
+            self.options = replace(own, max_memory=memory)
+        try:
+            return super().solve_on(*args, **kwargs)
+        finally:
+            self.options = own
 
     def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
         finder = super().torus_finder(maps)

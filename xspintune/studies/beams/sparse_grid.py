@@ -1,6 +1,7 @@
 """Interpolation over a beam's tori, on a grid that grows where the beam and the error are."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ class SparseGrid:
         self.weights: dict[Node, float] = {}
         self._errors: dict[Node, float] = {}
         self._surroundings: dict[Node, Surroundings] = {}
+        self._dips: dict[tuple[Node, int, int], float] = {}
         self._add(ROOT)
 
     def grow(self, max_tori: int) -> None:
@@ -141,16 +143,17 @@ class SparseGrid:
         return min(sizes, default=0.0) / _SMOOTH_DECAY
 
     def _hidden_dips(self, node: Node) -> float:
-        """The dips beside a node, as far as they differ from those beside its parents."""
+        """The dips on both sides of a node along each axis, beyond what the other axes foretell."""
         total = 0.0
-        for axis in hierarchy.axes_of(node):
-            parents = [hierarchy.parent(node, k) for k in hierarchy.axes_of(node) if k != axis]
-            for side in (-1, 1):
-                end = node[axis] + side * hierarchy.half_width(node[axis])
-                own, *others = (self._dips_between(n, axis, end) for n in (node, *parents))
-                total += min((abs(own - other) for other in others), default=own)
+        for axis, side in product(hierarchy.axes_of(node), (-1, 1)):
+            end = hierarchy.moved(node, axis, node[axis] + side * hierarchy.half_width(node[axis]))
+            if end in self._surroundings:
+                foretold = sum(
+                    hierarchy.basis_at(other, node) * self._dips.get((other, axis, side), 0.0)
+                    for other in hierarchy.coarser_nodes(node)
+                    if other[axis] == node[axis]
+                )
+                share = hidden_share(self._surroundings[node], self._surroundings[end])
+                self._dips[node, axis, side] = share - foretold
+                total += abs(share - foretold)
         return total
-
-    def _dips_between(self, node: Node, axis: int, end: float) -> float:
-        pair = [self._surroundings.get(n) for n in (node, hierarchy.moved(node, axis, end))]
-        return 0.0 if pair[0] is None or pair[1] is None else hidden_share(pair[0], pair[1])

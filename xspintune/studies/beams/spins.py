@@ -31,7 +31,8 @@ def align_spins(
     Parameters
     ----------
     tol : the mean error of n to reach, in radians. An error θ costs about θ²/2 of polarization.
-    max_tori : no refinement starts after this many tori.
+    max_tori : no refinement starts after this many tori. If there are no more particles than
+        that, those that interpolation fails at are solved one by one.
     **options : as for `spin_field`. `at` defaults to the element where the particles stand.
 
     Returns
@@ -43,7 +44,7 @@ def align_spins(
         - `measured_error`: the mean miss at up to six particles whose own tori were solved
         - `error`: the larger of that and the mean of `n_error`
         - `converged`: whether `error` is within `tol`; if not, `reason` says why
-        - `n_tori`: how many tori were interpolated
+        - `n_tori`: how many tori were solved for the result
     """
     axes = axes_of(line, particles, tol, max_tori, options)
     # Warnings may be errors, so they all come before the change.
