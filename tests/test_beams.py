@@ -8,6 +8,7 @@ import xpart as xp
 import xtrack as xt
 from rings import DATA, sextupole_ring
 from scipy.integrate import trapezoid
+from scipy.stats import qmc
 
 import xspintune as xst
 from xspintune.studies.beams import actions, align_spins, beam_polarization, spin_action
@@ -155,6 +156,18 @@ def test_a_beam_with_three_modes_has_the_polarization_of_its_particles(nonlinear
     assert result.converged
     assert result.p_lim == pytest.approx(weights @ table.p_lim, abs=result.error)
     assert result.p_lim < 0.98
+
+
+def test_resonances_across_two_modes_are_left_to_random_tori():
+    line = thin_ring(103.44)
+    line.insert("skew", xt.Multipole(ksl=[0, 0.02], length=1e-3), at=0)
+    emittance, options = 10 * EMITTANCE, {"torus": "linear"}
+    given = dict.fromkeys(("nemitt_x", "nemitt_y"), emittance * beta_gamma(line))
+    with pytest.warns(xst.ConvergenceWarning, match="Resonances lie inside"):
+        result = beam_polarization(line, **given, **options, max_tori=90)
+    jx, jy = -emittance * np.log(qmc.Halton(2, seed=9).random(100)).T
+    table = xst.scan(line, jx, jy, **options, tol=1e-6, with_progress=False)
+    assert abs(result.p_lim - table.p_lim.mean()) < result.error < 0.1
 
 
 def test_too_few_tori_are_reported(paper_scan):

@@ -89,10 +89,12 @@ def _interpolated(
     misses = misses[: len(checked)]
     measured = float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
     n_tori = len(atlas.grid.weights) + int(mended.sum())
-    return n, errors, measured, _obstacle(atlas, errors, measured, failure), n_tori
+    return n, errors, measured, _obstacle(atlas, errors, measured, failure, max_tori), n_tori
 
 
-def _obstacle(atlas: Atlas, errors: np.ndarray, measured: float, failure: str) -> str:
+def _obstacle(
+    atlas: Atlas, errors: np.ndarray, measured: float, failure: str, max_tori: int
+) -> str:
     if failure:
         return f"Part of the beam has no spin field. {failure}"
     if errors.mean() > np.fmax(2 * atlas.grid.error, measured):
@@ -100,6 +102,8 @@ def _obstacle(atlas: Atlas, errors: np.ndarray, measured: float, failure: str) -
             f"{np.count_nonzero(errors > 10 * atlas.tol)} particles lie far outside the rest, or "
             "on no torus. Find them by the column `n_error`, and remove them or raise tol."
         )
+    if len(errors) <= max_tori:
+        return "Some particles lie very near resonances. Find them by `n_error`, or raise tol."
     return atlas.grid.obstacle()
 
 

@@ -18,7 +18,7 @@ from ...torus.ring import Ring
 
 # Counts and not timings, so that the same call gives the same result on every machine.
 _LEAST_TURNS, _TURNS_FOR_WHOLE_BEAM = 30_000, 400_000
-_FITTED_TURN = 1 / 8  # of a tracked one
+_FITTED_TURN = 1 / 20  # of a tracked one
 
 
 class OverBudgetError(SpinError):
@@ -33,7 +33,7 @@ class ThriftyWorkbench(Workbench):
     def allow(self, share_of_beam: float) -> None:
         if self.options.maps != "tracked":
             self.turns_left = _LEAST_TURNS + _TURNS_FOR_WHOLE_BEAM * share_of_beam
-            self.most_samples = self.turns_left / 3
+            self.most_samples = self.turns_left
 
     def solve_on(self, *args: Any, **kwargs: Any) -> SpinField:
         own = self.options

@@ -15,10 +15,12 @@ from . import hierarchy
 from .amplitudes import geometric_emittances
 from .budget import ThriftyWorkbench
 from .hierarchy import Node
+from .random_tori import FEWEST_TORI, Estimate, random_mean
 from .series import Series
 from .sparse_grid import Sample, SparseGrid
 from .tori import BeamTori, solver_options, surroundings_of
 
+_BEYOND_THE_GRID = 0.02  # an error that a few hundred random tori undercut
 _TAIL = 0.01  # the share of tol that the beam beyond the outermost tori of one mode may take
 
 
@@ -57,7 +59,8 @@ def beam_polarization(
     """The highest polarization that a matched Gaussian beam can keep.
 
     ⟨n⟩ is averaged over the actions with the density exp(−J/ε). The quadrature adds tori where
-    ⟨n⟩ changes, and where the tunes show that a resonance lies between two of them.
+    ⟨n⟩ changes, and where the tunes show that a resonance lies between two of them. Where
+    resonances run across several modes, it goes over to quasi-random tori.
 
     Parameters
     ----------
@@ -85,24 +88,36 @@ def beam_polarization(
         return prod(_gaussian_mean(place, n_sigma) for place in node)
 
     grid = SparseGrid(sample, weight, tori.first_places, tol)
-    grid.grow(max_tori)
+    estimate = _integrated(grid, tori, n_sigma, max_tori)
     warn_of_transport(workbench.ring, 2 * emittances)
-    result = _summed(grid, tail=2 * _TAIL * tol * np.count_nonzero(emittances))
-    if not result.converged:
-        warnings.warn(f"Not converged. {result.reason}", ConvergenceWarning, stacklevel=2)
-    return result
+    tail = 2 * _TAIL * tol * np.count_nonzero(emittances)
+    error, reason = min(2.0, float(estimate.error + tail)), ""
+    if error > tol:
+        reason = f"The error is {error:.1e}, above tol = {tol:g}. {estimate.obstacle}"
+        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+    p_lim = min(1.0, float(np.linalg.norm(estimate.mean_n)))
+    return BeamPolarization(p_lim, estimate.mean_n, error, not reason, reason, estimate.n_tori)
 
 
-def _summed(grid: SparseGrid, tail: float) -> BeamPolarization:
+def _integrated(grid: SparseGrid, tori: BeamTori, n_sigma: float, max_tori: int) -> Estimate:
+    """By the grid, unless a quarter of the tori leave it far from `tol` in several modes."""
+    grid.grow(max_tori // 4)
+    left = max_tori - len(grid.weights)
+    is_stuck = grid.error > max(grid.tol, _BEYOND_THE_GRID)
+    if is_stuck and np.count_nonzero(tori.amplitudes) > 1 and left >= FEWEST_TORI:
+        sampled = random_mean(tori, n_sigma, 0.9 * grid.tol, left)
+        better = min(sampled, _summed(grid), key=lambda estimate: estimate.error)
+        return better._replace(n_tori=sampled.n_tori + len(grid.weights))
+    grid.grow(max_tori)
+    return _summed(grid)
+
+
+def _summed(grid: SparseGrid) -> Estimate:
     # No basis function changes its sign, so the weights are also those of the quadrature.
     mean_n = np.zeros(3)
     for node, surplus in grid.surpluses.items():
         mean_n += grid.weights[node] * surplus.coefficients.real.sum(axis=0)
-    error, reason = min(2.0, float(grid.error + tail)), ""
-    if error > grid.tol:
-        reason = f"The error is {error:.1e}, above tol = {grid.tol:g}. {grid.obstacle()}"
-    p_lim = min(1.0, float(np.linalg.norm(mean_n)))
-    return BeamPolarization(p_lim, mean_n, error, not reason, reason, len(grid.weights))
+    return Estimate(mean_n, grid.error, grid.obstacle(), len(grid.weights))
 
 
 @cache
