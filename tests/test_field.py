@@ -215,8 +215,9 @@ def test_monitors_in_the_line_record_nothing():
     line = sextupole_ring()
     monitor = xt.ParticlesMonitor(start_at_turn=0, stop_at_turn=2, num_particles=4)
     line.append("monitor", monitor)
+    line.append("unmended", xt.Quadrupole())  # makes the check of the transport track too
     xst.spin_field(line, jy=1e-6, maps="fitted")
-    assert not monitor.y.any()
+    assert not monitor.state.any()
 
 
 def test_a_line_on_an_openmp_context_gives_the_same_field():

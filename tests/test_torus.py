@@ -62,6 +62,14 @@ def test_actions_are_the_true_ones_and_driven_modes_are_solved(ring):
     assert np.ptp(particles.x) > 1e-4
 
 
+@pytest.mark.parametrize("maps", ["tracked", "fitted"])
+@pytest.mark.parametrize("actions", [(1e-13, 0, 2e-4), (1e-14, 3e-5, 0), (3e-5, 1e-22, 0)])
+def test_a_mode_that_is_weaker_than_what_the_others_drive_in_it(ring, actions, maps):
+    field = xst.spin_field(ring, *actions, maps=maps)
+    alone = xst.spin_field(ring, *np.where(np.array(actions) > 1e-9, actions, 0))
+    assert field.spin_tune == pytest.approx(alone.spin_tune, abs=1e-8)
+
+
 def test_a_chromatic_phase_swing_of_several_radians():
     line = sextupole_ring(k2l=0)
     line["voltage"] = 2e4

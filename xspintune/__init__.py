@@ -25,8 +25,8 @@ from .lattice.transport import (
     declare_spin_transparent,
 )
 from .studies.around import around_ring, field_at
-from .studies.beams import actions, align_spins, beam_polarization, spin_action
-from .studies.electrons import derbenev_kondratenko, dn_ddelta
+from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
+from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
 from .studies.matching import TargetPolarizationLimit, TargetSpinTune
 from .studies.resonances import (
     froissart_stora,
@@ -35,19 +35,22 @@ from .studies.resonances import (
     resonance_strengths,
 )
 from .studies.scan import scan
-from .studies.stroboscopic import stroboscopic_average
+from .studies.stroboscopic import StroboscopicAverage, stroboscopic_average
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BeamPolarization",
     "ConvergenceWarning",
     "LineChangedError",
     "ParticleLostError",
+    "RadiativePolarization",
     "SpinError",
     "SpinField",
     "SpinRotator",
     "SpinTransportWarning",
     "SpinWarning",
+    "StroboscopicAverage",
     "TargetPolarizationLimit",
     "TargetSpinTune",
     "TorusError",

@@ -136,6 +136,6 @@ def grown(shape: Shape, modes: Iterable[bool], factor: float = 1.5) -> Shape:
     return tuple(next_size(n * factor) if grow else n for n, grow in zip(shape, modes, strict=True))
 
 
-def safe_inverse(denominators: np.ndarray, floor: float = 1e-11) -> np.ndarray:
+def safe_inverse(denominators: np.ndarray, floor: float | np.ndarray = 1e-11) -> np.ndarray:
     """1/d, and zero instead of infinity on a resonance."""
     return denominators.conj() / (np.abs(denominators) ** 2 + floor**2)

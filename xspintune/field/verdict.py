@@ -58,7 +58,7 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
     # A small residual proves nothing where n and −n mix at no cost, or in equal parts.
     if abs(solution.mean_n @ n0) < 1e-6:
         resonance = _dominant_resonance(solution)
-    elif n_error(solution, errors) > max(1e-3, np.sqrt(tol)):
+    elif n_error(solution, errors) > max(1e-3, 10 * np.sqrt(tol)):
         resonance = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
     else:
         return ""

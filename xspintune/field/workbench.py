@@ -101,7 +101,7 @@ class Workbench:
         near: SpinField | None,
         witnessed: bool = True,
     ) -> SpinField:
-        if near is not None and ((near.actions > 0) != (actions > 0)).any():
+        if near is not None and near.actions[actions == 0].any():
             near = None
         torus = Torus.linear(actions, self.ring.tunes)
         if self.options.torus == "nonlinear":
@@ -156,7 +156,7 @@ class Workbench:
             return adaptive.solve_on_grid(Problem(quaternions, torus.tunes, n0), settings, guess)
         start = None
         if maps is not self.ring and guess is not None and guess[0].size < _CHEAP_TO_SAMPLE:
-            start = guess.shape[1:]
+            start = tuple(np.maximum(guess.shape[1:], 7 * torus.excited).tolist())
         harmonics = sampling.resolved_harmonics(
             maps.spin_map, torus, settings.tol / 10, most_samples, start
         )

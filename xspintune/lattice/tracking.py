@@ -18,7 +18,7 @@ SPINS = ("spin_x", "spin_y", "spin_z")
 _REFERENCE = ("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_ratio", "pdg_id")
 _BATCH = 4096  # keeps the particles in the processor's cache, and the memory bounded
 # Monitors and exciters in the line are idle before turn zero.
-_IDLE_TURN = -10
+IDLE_TURN = -10
 
 
 def require_trackable(line: xt.Line) -> None:
@@ -107,7 +107,7 @@ class Turn:
             spins = np.repeat(np.eye(3)[:, :2], coordinates.shape[1], axis=1)
             coordinates = np.tile(coordinates, 2)
         particles = self.particles(coordinates, spins)
-        particles.at_turn = _IDLE_TURN
+        particles.at_turn = IDLE_TURN
         return particles
 
     def advance(self, particles: xt.Particles, first: int = 0, count: int | None = None) -> None:

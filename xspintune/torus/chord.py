@@ -5,17 +5,15 @@ exp(i m·μ) − exp(iμ_j). Combining the last steps
 does what a Newton-Krylov method does, at one turn of tracking a step and with no Jacobian.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .. import fourier
 from ..errors import ParticleLostError
-from .torus import Torus, actions_of, own_harmonic
+from .torus import OrbitMap, Torus, actions_of, own_harmonic
 
-OrbitMap = Callable[[np.ndarray], np.ndarray]
-_MEMORY = 16
+_MEMORY = 24
 
 
 def refined(
@@ -29,6 +27,7 @@ def refined(
     states: list[np.ndarray] = []
     steps: list[np.ndarray] = []
     torus, best, idle_steps = start, replace(start, error=np.inf), 0
+    milestone = np.inf
     for count in range(most_steps):
         values = fourier.synthesize(torus.harmonics)
         try:
@@ -39,7 +38,11 @@ def refined(
             break
         torus, stepped = _chord_step(torus, values, images, scales)
         contraction = min(1.0, torus.error / best.error) if count else 1.0
-        idle_steps = 0 if torus.error < 0.8 * best.error else idle_steps + 1
+        # The shear makes the first steps overshoot, so progress counts from after them.
+        if count < 3 or torus.error < 0.8 * milestone:
+            milestone, idle_steps = torus.error, 0
+        else:
+            idle_steps += 1
         if torus.error < best.error:
             best = torus
         patience = 2 if best.error < 1e-9 else 8
@@ -50,33 +53,23 @@ def refined(
         if is_short and torus.error < 15 * target:
             return replace(torus, harmonics=stepped), None
         # Past the grid's own truncation error, further steps gain nothing.
-        truncation = fourier.truncation_errors(stepped / per_mode).max()
-        if truncation > 5 * target and torus.error * contraction < min(truncation, 1e-3):
-            return best, replace(torus, harmonics=stepped)
+        truncation = min(
+            fourier.truncation_errors(h / per_mode).max() for h in (torus.harmonics, stepped)
+        )
+        if (
+            torus is best
+            and truncation > 5 * target
+            and torus.error * contraction < min(truncation / 5, 1e-3)
+        ):
+            # The step is not yet confirmed, and near a resonance it can be far too long.
+            is_safe = np.abs((stepped - torus.harmonics) / per_mode).max() < 3 * torus.error
+            return best, replace(torus, harmonics=stepped) if is_safe else best
         states.append((torus.harmonics / per_mode).ravel().view(float))
         steps.append((stepped / per_mode).ravel().view(float) - states[-1])
         del states[:-_MEMORY], steps[:-_MEMORY]
         harmonics = _extrapolated(states, steps).view(complex).reshape(shape) * per_mode
         torus = replace(torus, harmonics=harmonics)
     return best, None
-
-
-def with_chromatic_phases(torus: Torus, orbit_map: OrbitMap) -> Torus:
-    """Add the swing of the betatron phases over a synchrotron period. It can be many radians."""
-    if not (torus.excited[2] and torus.excited[:2].any()):
-        return torus
-    shape = torus.harmonics.shape[1:]
-    values = fourier.synthesize(torus.harmonics)
-    images = orbit_map(values.reshape(3, -1)).reshape(values.shape)
-    ahead = fourier.shifted(torus.harmonics, 2 * np.pi * torus.tunes)
-    slips = np.angle((images * ahead.conj()).mean(axis=(1, 2), keepdims=True))
-    gaps = fourier.phase_factors((1, 1, shape[2]), 2 * np.pi * torus.tunes) - 1
-    swings = fourier.synthesize(fourier.analyze(slips) * fourier.safe_inverse(gaps)).real
-    swings[2] = swings[~torus.excited] = 0
-    # exp(i·swing) has about as many harmonics as the swing has radians.
-    finer = (*shape[:2], max(shape[2], fourier.next_size(3 * np.abs(swings).max() + 7)))
-    swings = fourier.values_on(fourier.analyze(swings), (1, 1, finer[2])).real
-    return replace(torus, harmonics=fourier.analyze(torus.on_grid(finer) * np.exp(1j * swings)))
 
 
 def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
@@ -144,7 +137,12 @@ def _chord_step(
 
     factors = fourier.phase_factors(values.shape[1:], 2 * np.pi * tunes)
     gaps = factors - np.exp(2j * np.pi * tunes)[:, None, None, None]
-    correction = fourier.analyze(_pointwise(into_frame, defect)) * fourier.safe_inverse(gaps, 1e-8)
+    # The highest harmonics hold mostly aliasing, which small gaps must not blow up.
+    nearness_to_edge = sum(
+        (m / max(m.max(), 1)) ** 8 for m in fourier.harmonic_numbers(factors.shape)
+    )
+    inverse_gaps = fourier.safe_inverse(gaps, 1e-8 + 0.1 * nearness_to_edge)
+    correction = fourier.analyze(_pointwise(into_frame, defect)) * inverse_gaps
     # The equation leaves each mode's own harmonic free. It sets the action and the angle's origin.
     present = np.sqrt(2 * np.abs(actions_of(torus.harmonics)))
     for mode in np.flatnonzero(torus.excited):

@@ -8,8 +8,9 @@ import numpy as np
 from .. import fourier
 from ..errors import ParticleLostError, TorusError
 from ..resonances import likeliest_orbital_resonance
-from .chord import OrbitMap, refined, with_chromatic_phases
-from .torus import Torus, error_scales
+from .chord import refined
+from .chromatic import with_chromatic_phases
+from .torus import OrbitMap, Torus, error_scales
 
 # A torus with a larger error is no torus. Between tol and this, it is one that has not converged.
 _USABLE = 1e-6
@@ -17,6 +18,7 @@ _STEPPING_STONE = 1e-4
 _MOST_SAMPLES = 120_000
 _MOST_SAMPLES_A_MODE = 1500
 _MOST_STAGES = 10
+_WEAK = 1e-4  # an action, against the largest
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class TorusFinder:
         if not actions.any():
             return Torus.linear(actions, self.tunes)
         usable = max(self.tol, _USABLE)
-        if near is not None and (near.excited == (actions > 0)).all():
+        if near is not None and near.excited.any() and (near.excited <= (actions > 0)).all():
             torus, _ = self._attempt(actions, near, self.tol)
             if torus.error < (usable if (near.actions == actions).all() else self.tol):
                 return torus
@@ -76,9 +78,15 @@ class TorusFinder:
 
     def _attempt(self, actions: np.ndarray, near: Torus | None, tol: float) -> tuple[Torus, str]:
         """The best torus from one start, and the message of a loss if there was one."""
+        strong = np.where(actions > _WEAK * actions.max(), actions, 0)
+        if near is None and (strong != actions).any():
+            # A mode can be weaker than what the others drive in it, so those are solved first.
+            base, _ = self._attempt(strong, None, _STEPPING_STONE / 100)
+            near = base if base.error < 10 * _STEPPING_STONE else None
         if near is None:
             start = self._linear_start(actions)
         else:
+            near = _joined(near, actions)
             start = _rescaled(near, actions, self.tunes)
             if self.drift.any():
                 centre = near.harmonics[:, 0, 0, 0] + self.drift @ (2 * (actions - near.actions))
@@ -96,7 +104,7 @@ class TorusFinder:
             found, ahead = refined(torus, self.orbit_map, scales, tol / 30)
             torus = ahead or found
             tails = fourier.truncation_errors(torus.harmonics / scales[:, None, None, None])
-            stalled = ahead is None and found.error > 30 * tails.max()
+            stalled = ahead is None and found.error > 300 * tails.max()
             found = replace(found, error=max(found.error, 2 * tails.max()))
             idle_growths = 0 if found.error < 0.5 * best.error else idle_growths + 1
             if found.error < best.error:
@@ -122,6 +130,15 @@ class TorusFinder:
             f"orbital resonance is {resonance}, {abs(resonance.distance):.1e} away. "
             f"{loss or 'Lower the actions, or move the tunes.'}"
         )
+
+
+def _joined(near: Torus, actions: np.ndarray) -> Torus:
+    """`near`, with linear motion in the modes that only `actions` excites."""
+    joining = np.where(near.excited, 0, actions)
+    shape = tuple(np.where(joining > 0, 7, near.harmonics.shape[1:]))
+    parts = near.harmonics, Torus.linear(joining, near.tunes).harmonics
+    harmonics = fourier.resized(parts[0], shape) + fourier.resized(parts[1], shape)
+    return Torus(near.actions + joining, near.tunes, harmonics)
 
 
 def _rescaled(near: Torus, actions: np.ndarray, linear_tunes: np.ndarray) -> Torus:

@@ -1,10 +1,13 @@
 """A torus in complex normal coordinates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import fourier
+
+OrbitMap = Callable[[np.ndarray], np.ndarray]  # modes (3, n) to those a turn later
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
+from ..tracking import IDLE_TURN
 from . import kinds
 from .layout import Layout
 from .probes import Species, lag, snapshot, spin_pairs
@@ -34,7 +35,9 @@ def transport_concern(line: xt.Line, twiss: Any, actions: Sequence[float]) -> st
     if len(indices) == 0:
         return None
     species = _species(line, twiss)
-    line.track(_probes(species, twiss, actions), turn_by_turn_monitor="ONE_TURN_EBE")
+    probes = _probes(species, twiss, actions)
+    probes.at_turn = IDLE_TURN
+    line.track(probes, turn_by_turn_monitor="ONE_TURN_EBE")
     record = line.record_last_track
     errors = species.leverage * _lags(record, indices)
     if np.linalg.norm(errors) <= NOTICEABLE_ERROR:

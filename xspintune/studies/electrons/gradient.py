@@ -15,7 +15,6 @@ from ...field.result import SpinField, parts_of
 from ...field.workbench import Workbench
 from ...lattice.tracking import SPINS
 from ...torus.ring import Optics
-from ...torus.torus import Torus
 from ..around.passage import passage
 from ..around.table import samples_of
 
@@ -27,7 +26,6 @@ _ACROSS = 0.05  # another angle needs no solve and so has no noise: that step ca
 _SHORTENINGS = (1, 1 / 5, 1 / 25)
 _TRACKED_STEP = 2e-8  # in √m and in δ: for one-sided differences between tracked particles
 _N_CHECKS = 4
-_JOINING_SAMPLES = 7
 
 
 class Slopes(NamedTuple):
@@ -111,7 +109,7 @@ class Gradient:
             if radius not in solved:
                 actions = self.field.actions.copy()
                 actions[mode] = radius**2 / 2
-                solved[radius] = self.workbench.solve(actions, as_start(self.field, actions))
+                solved[radius] = self.workbench.solve(actions, self.field)
             return _Neighbour(solved[radius], np.angle(amplitude) * np.eye(3)[mode])
 
         along = neighbour(own + step), neighbour(own - step)
@@ -203,23 +201,6 @@ def shortfall(field: SpinField) -> str:
     """
     parts = parts_of(field)
     return "" if np.max(parts.errors) <= parts.options.tol else field.reason
-
-
-def as_start(field: SpinField, actions: np.ndarray) -> SpinField:
-    """`field` with the further modes of `actions` put in, as the start of a solve.
-
-    From a linear start, a mode is not found if it is weaker than what the others drive in it.
-    """
-    parts = parts_of(field)
-    torus = parts.torus
-    joining = np.where(torus.excited, 0, actions)
-    shape = tuple(np.where(joining > 0, _JOINING_SAMPLES, torus.harmonics.shape[1:]))
-    added = Torus.linear(joining, torus.tunes).harmonics
-    harmonics = fourier.resized(torus.harmonics, shape) + fourier.resized(added, shape)
-    start = Torus(torus.actions + joining, torus.tunes, harmonics)
-    finer = tuple(np.where(joining > 0, _JOINING_SAMPLES, field.n_samples))
-    guess = replace(parts.solution, harmonics=fourier.resized(parts.solution.harmonics, finer))
-    return SpinField(field.line, parts._replace(torus=start, solution=guess))
 
 
 def _sample(neighbour: _Neighbour, angles: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -11,11 +11,10 @@ from ...field.result import SpinField
 from ...field.workbench import Workbench
 from .bends import Bends
 from .derivative import angle_average
-from .gradient import Gradient, as_start, prepare_around, shortfall
+from .gradient import Gradient, prepare_around, shortfall
 
 # Below this share of its largest value, the polarization's error no longer counts as relative.
 _SMALL_POLARIZATION = 0.01
-_WEAK = 1e-4  # a betatron action, against the synchrotron action: see `as_start`
 _CORE = 4.0  # in emittances: it holds the first rules, and all but 2% of the beam in each mode
 _HEADROOM = 1.55  # so that a fit also serves the next rule
 _TAIL_SLACK = 30  # how many times tol is enough outside it
@@ -116,16 +115,10 @@ class TorusIntegrator:
         place = ", ".join(f"{action:.3g}" for action in actions)
         self._failures.append((weight, f"At (jx, jy, jzeta) = ({place}) m: {reason}"))
 
-    def _solved(self, workbench: Workbench, actions: np.ndarray) -> SpinField:
-        near = self._near
-        if 0 < actions[:2].max() < _WEAK * actions[2]:
-            near = as_start(workbench.solve(actions * [0, 0, 1]), actions)
-        return workbench.solve(actions, near)
-
     def _on_torus(self, actions: np.ndarray, weight: float) -> Integrals:
         self.n_tori += 1
         workbench = self.workbench if (actions <= self._core).all() else self._tails
-        field = self._near = self._solved(workbench, actions)
+        field = self._near = workbench.solve(actions, self._near)
         # A torus in the tail counts for little, and is the hardest to resolve.
         rtol = min(0.1, self.rtol / 8 / weight**0.25)
         gradient = Gradient(workbench, field, rtol / 2)
