@@ -65,7 +65,7 @@ def test_actions_are_the_true_ones_and_driven_modes_are_solved(ring):
 @pytest.mark.parametrize("maps", ["tracked", "fitted"])
 @pytest.mark.parametrize("actions", [(1e-13, 0, 2e-4), (1e-14, 3e-5, 0), (3e-5, 1e-22, 0)])
 def test_a_mode_that_is_weaker_than_what_the_others_drive_in_it(ring, actions, maps):
-    field = xst.spin_field(ring, *actions, maps=maps)
+    field = xst.spin_field(ring, *actions, maps=maps, tol=1e-7)
     alone = xst.spin_field(ring, *np.where(np.array(actions) > 1e-9, actions, 0))
     assert field.spin_tune == pytest.approx(alone.spin_tune, abs=1e-8)
 

@@ -44,10 +44,11 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
     if errors.maps > tol:
         return _above("error of the fitted maps", errors.maps, tol) + ". Use maps='tracked'."
     if errors.torus > tol:
+        remedy = "Use maps='tracked'" if errors.maps else "Change the actions"
         orbital = likeliest_orbital_resonance(solution.tunes, excited)
         return (
             f"{_above('error of the torus', errors.torus, tol)}. The nearest orbital resonance is "
-            f"{orbital}, {abs(orbital.distance):.1e} away. Change the actions, or raise tol."
+            f"{orbital}, {abs(orbital.distance):.1e} away. {remedy}, or raise tol."
         )
     if not errors.residual <= tol:
         grid = " x ".join(map(str, solution.shape))

@@ -1,5 +1,7 @@
 """The set-up that the tori of one line share, and the solution of one of them."""
 
+from contextlib import suppress
+
 import numpy as np
 import xtrack as xt
 
@@ -73,19 +75,13 @@ class Workbench:
         """
         fitted, forced = self.fitted, self.options.maps == "fitted"
         if fitted and actions.any() and (np.sqrt(2 * actions) <= 1.001 * fitted.region.outer).all():
-            try:
-                field = self._solve_with(fitted, actions, near, witnessed)
-            except (TorusError, ParticleLostError):
-                if forced:  # otherwise tracking decides: the torus may only have left the fit
-                    raise
-            else:
+            # If no torus is found, tracking decides: it may only have left the fit.
+            with suppress(TorusError, ParticleLostError):
+                near = self._solve_with(fitted, actions, near, witnessed)
                 # Tracking does not help where a fixed grid is what limits the result.
-                limit = field.residual / 30 if self.options.n_samples else 0
-                if forced or max(field.map_error, field.torus_error) <= max(
-                    self.options.tol, limit
-                ):
-                    return field
-                near = field
+                limit = near.residual / 30 if self.options.n_samples else 0
+                if forced or max(near.map_error, near.torus_error) <= max(self.options.tol, limit):
+                    return near
         return self._solve_with(self.ring, actions, near)
 
     def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
