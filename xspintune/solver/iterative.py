@@ -4,16 +4,18 @@ All solutions stand for the same n or for −n. So Newton's method may find any 
 largest harmonic to m = 0 then gives the one that Yokoya chooses.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .. import fourier, rotations
 from .._threads import single_threaded_blas
 from .problem import Problem, Solution
 
 _ROUNDING = 2e-14
+_EIGENVECTOR = 1e-6  # a residual; the eigenvalue's error is about its square
 _FILTER_TURNS = (48, 384, 3072)
 
 
@@ -44,7 +46,7 @@ def solve_iteratively(
             break
     if best is None or not np.isfinite(best.residual):
         return problem.solution(problem.constant_spinor(), 1)
-    if exact and best.residual > 1e-8:
+    if exact and best.residual > _EIGENVECTOR:
         best = _davidson(problem, best)
     return problem.solution(best.spinor, best.eigenvalue)
 
@@ -122,6 +124,8 @@ def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
         idle_steps = 0 if current.residual < 0.7 * best.residual else idle_steps + 1
         if current.residual < best.residual:
             best = current
+        elif best.residual < 1e-3 and current.residual > 30 * best.residual:
+            break  # aliasing has taken over
     return best
 
 
@@ -135,16 +139,20 @@ def _centred(problem: Problem, found: _Iterate) -> _Iterate:
     return _newton(problem, fourier.synthesize(moved))
 
 
-def _correction(problem: Problem, current: _Iterate, turned: np.ndarray) -> np.ndarray:
-    """Newton's step for the linear eigenproblem, in the frame (Ψ, Ψ̂)."""
-    _, spinor, eigenvalue = current
-    unit = rotations.normalized(spinor)
-    frame = np.array([unit, rotations.partner(unit)])
-    defect = turned - eigenvalue * spinor
-    parts = fourier.analyze(np.array([rotations.overlap(vector, defect) for vector in frame]))
-    gaps = eigenvalue - np.multiply.outer([eigenvalue, np.conj(eigenvalue)], problem.step_back)
-    along, across = fourier.synthesize(parts * fourier.safe_inverse(gaps, current.residual))
-    return along * frame[0] + across * frame[1]
+def _corrector(problem: Problem, near: _Iterate) -> Callable[[np.ndarray], np.ndarray]:
+    """Newton's step for a defect of the linear eigenproblem, in the frame (Ψ, Ψ̂) of `near`."""
+    unit = rotations.normalized(near.spinor)
+    out_of_frame = np.stack([unit, rotations.partner(unit)], axis=1)
+    into_frame = out_of_frame.swapaxes(0, 1).conj()
+    pair = [near.eigenvalue, np.conj(near.eigenvalue)]
+    gaps = near.eigenvalue - np.multiply.outer(pair, problem.step_back)
+    inverse_gaps = fourier.safe_inverse(gaps, near.residual)
+
+    def correction(defect: np.ndarray) -> np.ndarray:
+        parts = fourier.analyze(rotations.apply(into_frame, defect))
+        return rotations.apply(out_of_frame, fourier.synthesize(parts * inverse_gaps))
+
+    return correction
 
 
 def _davidson(problem: Problem, start: _Iterate) -> _Iterate:
@@ -154,6 +162,7 @@ def _davidson(problem: Problem, start: _Iterate) -> _Iterate:
     basis, images = np.empty((2, width, size), dtype=complex)
     projected = np.empty((width, width), dtype=complex)
     current, addition, count = start, start.spinor.ravel(), 0
+    correction, refreshed = _corrector(problem, start), start.residual
     for _ in range(3 * width):
         for _ in range(2):
             addition = addition - (basis[:count] @ addition.conj()).conj() @ basis[:count]
@@ -166,14 +175,18 @@ def _davidson(problem: Problem, start: _Iterate) -> _Iterate:
         count += 1
         # The operator is unitary, so the least residual is the largest real part.
         rotated = np.conj(current.eigenvalue) * projected[:count, :count]
-        weights = np.linalg.eigh(rotated + rotated.conj().T)[1][:, -1]
+        weights = scipy.linalg.eigh(
+            rotated + rotated.conj().T, subset_by_index=[count - 1] * 2, check_finite=False
+        )[1][:, 0]
         spinor, turned = (
             (weights @ v[:count]).reshape(start.spinor.shape) for v in (basis, images)
         )
         current = _assessed(spinor, turned)
-        if current.residual < 3e-7:  # the eigenvalue's error is about the square of this
+        if current.residual < _EIGENVECTOR:
             break
-        addition = _correction(problem, current, turned).ravel()
+        if current.residual < refreshed / 10:
+            correction, refreshed = _corrector(problem, current), current.residual
+        addition = correction(turned - current.eigenvalue * spinor).ravel()
         if count == width:
             addition, count = spinor.ravel(), 0
     return current
