@@ -69,6 +69,7 @@ def with_wrong_rf_phase(line):
         (lambda line: setattr(line["mb"], "radiation_flag", 1), "Radiation"),
         (lambda line: line.append("wake", Wake()), r"collective elements \(wake\)"),
         (lambda line: setattr(line, "enable_time_dependent_vars", True), "changes with time"),
+        (lambda line: line.append("crab", xt.CrabCavity(crab_voltage=1e6, frequency=4e8)), "zeta"),
         (at_integer_tune, "n0 is not unique"),
         (lambda line: line.append("jaw", xt.LimitRect(max_y=1e-4)), "lost at .*'jaw'"),
     ],

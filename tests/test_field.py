@@ -237,3 +237,13 @@ def test_the_hera_like_ring_is_as_described():
     assert (twiss.dqx, twiss.dqy) == pytest.approx((2, 2), abs=0.2)
     assert len(xst.check_spin_transport(line)) == 0
     assert xst.closed_orbit_spin(line).spin_tune == pytest.approx(0.5, abs=1e-9)
+
+
+def test_the_axis_may_lie_outside_an_aperture_and_twiss_defaults_do_no_harm():
+    line = sextupole_ring(k2l=0)
+    line["odd"].knl[0] = 1e-3
+    expected, x = xst.spin_field(line, jy=1e-8).spin_tune, line.twiss().x[0]
+    line.append("jaw", xt.LimitRect(min_x=x - abs(x) / 2, max_x=x + abs(x) / 2))
+    line.twiss_default.update(defaults := {"betx": 1.0, "bety": 1.0, "reverse": True})
+    assert xst.spin_field(line, jy=1e-8).spin_tune == pytest.approx(expected, abs=1e-10)
+    assert line.twiss_default == defaults

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import xobjects as xo
 import xtrack as xt
 from rings import DATA, folded, sextupole_ring, state_of
 
@@ -185,6 +186,15 @@ def test_an_executor_gives_the_serial_table(make_pool):
     with make_pool(2) as pool:
         for arguments in (over_actions, over_a_knob):
             assert_same(xst.scan(line, executor=pool, **arguments), xst.scan(line, **arguments))
+
+
+def test_a_line_on_an_openmp_context_can_be_sent_to_workers():
+    line, jy = sextupole_ring(), [1e-7, 1e-6]
+    line.discard_tracker()
+    line.build_tracker(_context=xo.ContextCpu(omp_num_threads=2))
+    with ThreadPoolExecutor(2) as pool:
+        table = xst.scan(line, jy=jy, executor=pool)
+    np.testing.assert_allclose(table.spin_tune, xst.scan(line, jy=jy).spin_tune, atol=1e-12)
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_table(ring):

@@ -1,7 +1,7 @@
 """How far in amplitude tori are found, beside where tracking is regular; for docs/validation.md.
 
 Tracking counts as regular if the particle survives 8192 turns, and the horizontal tunes of their
-two halves agree to 1e-7. It starts on the torus, or where there is none, on the linear one.
+two halves agree to 1e-8. It starts on the torus, or where there is none, on the linear one.
 """
 
 import sys

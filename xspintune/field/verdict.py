@@ -18,6 +18,7 @@ from .options import Options
 _TUNE_ROUNDING = 1e-9
 _ON_ORBITAL_RESONANCE = 1e-7
 _LOW_ORDER = 8
+OUTWEIGHED = 30  # an error this many times smaller than the residual makes no difference
 
 
 class Errors(NamedTuple):
@@ -41,20 +42,22 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
         return (
             f"On the orbital resonance {orbital}, where the method does not hold. Move the tunes."
         )
-    if errors.maps > tol:
+    # Errors far below the residual are not what the user should mend first.
+    notable = max(tol, errors.residual / OUTWEIGHED)
+    if errors.maps > notable:
         return _above("error of the fitted maps", errors.maps, tol) + ". Use maps='tracked'."
-    if errors.torus > tol:
+    if errors.torus > notable:
         remedy = "Use maps='tracked'" if errors.maps else "Change the actions"
         orbital = likeliest_orbital_resonance(solution.tunes, excited)
         return (
-            f"{_above('error of the torus', errors.torus, tol)}. The nearest orbital resonance is "
+            f"{_above('error of the torus', errors.torus, tol)}. The likeliest orbital resonance is "
             f"{orbital}, {abs(orbital.distance):.1e} away. {remedy}, or raise tol."
         )
     if not errors.residual <= tol:
         grid = " x ".join(map(str, solution.shape))
         return (
             f"{_above('residual', errors.residual, tol)} on {grid} samples. "
-            f"{_nearest_resonances(solution, excited)} {_remedy(options)}"
+            f"{_likeliest_resonances(solution, excited)} {_remedy(options)}"
         )
     # A small residual proves nothing where n and −n mix at no cost, or in equal parts.
     if abs(solution.mean_n @ n0) < 1e-6:
@@ -83,12 +86,12 @@ def _above(name: str, error: float, tol: float) -> str:
     return f"The {name} is {error:.1e}, above tol = {tol:g}"
 
 
-def _nearest_resonances(solution: Solution, excited: np.ndarray) -> str:
+def _likeliest_resonances(solution: Solution, excited: np.ndarray) -> str:
     spin = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
     orbital = likeliest_orbital_resonance(solution.tunes, excited, 40)
     return (
-        f"The nearest spin-orbit resonance is {spin}, {abs(spin.distance):.1e} away, and the "
-        f"nearest orbital one {orbital}, {abs(orbital.distance):.1e} away."
+        f"The likeliest spin-orbit resonance is {spin}, {abs(spin.distance):.1e} away, and the "
+        f"likeliest orbital one {orbital}, {abs(orbital.distance):.1e} away."
     )
 
 

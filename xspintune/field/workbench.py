@@ -41,21 +41,24 @@ class Workbench:
         self.closed_orbit = spin_on_closed_orbit(self.ring, options.orientation)
         self.fitted: FittedMaps | None = None
 
-    @single_threaded_blas()
     def prepare(self, actions: np.ndarray) -> None:
         """Check the `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
-        options, nonlinear = self.options, self.options.torus == "nonlinear"
         self.require_modes(actions)
-        shapes = [shape for row in actions if (shape := options.shape_for(row))]
-        for shape in shapes:
-            adaptive.require_memory(shape, options.settings)
-        self.fitted, most_probes = None, np.inf
+        for row in actions:
+            if shape := self.options.shape_for(row):
+                adaptive.require_memory(shape, self.options.settings)
+        self.fitted = self._fit_for(actions)
+
+    @single_threaded_blas()
+    def _fit_for(self, actions: np.ndarray) -> FittedMaps | None:
+        options, nonlinear = self.options, self.options.torus == "nonlinear"
+        most_probes = np.inf
         if options.maps == "auto":
+            shapes = [shape for row in actions if (shape := options.shape_for(row))]
             most_probes = choice.affordable_probes(self.ring, actions, shapes or None, nonlinear)
-        if options.maps != "tracked" and most_probes and actions.any():
-            self.fitted = choice.fit_inner_maps(
-                self.ring, actions, nonlinear, options.tol, most_probes
-            )
+        if options.maps == "tracked" or not most_probes or not actions.any():
+            return None
+        return choice.fit_inner_maps(self.ring, actions, nonlinear, options.tol, most_probes)
 
     def require_modes(self, actions: np.ndarray) -> None:
         if actions[..., 2].any() and self.ring.method == "4d":
@@ -66,21 +69,29 @@ class Workbench:
             )
 
     def solve(
-        self, actions: np.ndarray, near: SpinField | None = None, witnessed: bool = True
+        self,
+        actions: np.ndarray,
+        near: SpinField | None = None,
+        witnessed: bool = True,
+        refit: bool = False,
     ) -> SpinField:
         """The field at `actions`. `near` is a neighbour to start from.
 
         Without `witnessed`, fitted maps are not checked by tracking inside their region. That is
         for a caller who has the fit checked at a neighbour, and keeps only the field's numbers.
+        With `refit`, a torus that the prepared fit does not serve gets one of its own, if that pays.
         """
-        fitted, forced = self.fitted, self.options.maps == "fitted"
-        if fitted and actions.any() and (np.sqrt(2 * actions) <= 1.001 * fitted.region.outer).all():
+        for is_own in (False, True) if refit else (False,):
+            fitted = self._fit_for(actions[None]) if is_own else self.fitted
+            if not (fitted and actions.any() and fitted.region.reaches(actions)):
+                continue
             # If no torus is found, tracking decides: it may only have left the fit.
             with suppress(TorusError, ParticleLostError):
-                near = self._solve_with(fitted, actions, near, witnessed)
+                near = self._solve_with(fitted, actions, near, witnessed or is_own)
                 # Tracking does not help where a fixed grid is what limits the result.
-                limit = near.residual / 30 if self.options.n_samples else 0
-                if forced or max(near.map_error, near.torus_error) <= max(self.options.tol, limit):
+                limit = near.residual / verdict.OUTWEIGHED if self.options.n_samples else 0
+                is_good = max(near.map_error, near.torus_error) <= max(self.options.tol, limit)
+                if is_good or self.options.maps == "fitted":
                     return near
         return self._solve_with(self.ring, actions, near)
 

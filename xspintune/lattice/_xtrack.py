@@ -15,6 +15,7 @@ from xtrack.tracker import TrackerConfig
 from xtrack.tracker_data import _expand_element_classes_with_slice_classes
 
 RADIATION_FROM_PARENT = ID_RADIATION_FROM_PARENT  # a slice's radiation_flag
+_OPENMP_FUNCTIONS = ("omp_set_num_threads", "omp_get_max_threads")
 
 # --- Kernels ---
 
@@ -326,11 +327,15 @@ def pickled(line: xt.Line) -> bytes:
     """The line without its tracker, which xtrack would strip of its kernels in pickling it."""
     lines = {id(other): other for other in (line, *line.env._lines_weakrefs)}.values()
     trackers = [other.tracker for other in lines]
+    # An OpenMP context keeps two functions of its compiled module, which cannot be pickled.
+    context = vars(line._context)
+    compiled = {name: context.pop(name) for name in _OPENMP_FUNCTIONS if name in context}
     try:
         for other in lines:
             other.tracker = None
         return pickle.dumps(line)
     finally:
+        context.update(compiled)
         for other, tracker in zip(lines, trackers, strict=True):
             other.tracker = tracker
 

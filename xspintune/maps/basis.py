@@ -41,6 +41,9 @@ class Region:
             modes = centred + self.drift @ np.abs(modes) ** 2
         return modes
 
+    def reaches(self, actions: np.ndarray) -> bool:
+        return bool((np.sqrt(2 * actions) <= 1.001 * self.outer).all())
+
     def holds(self, torus: Torus, slack: float = 0.0) -> bool:
         """Whether the torus lies inside, give or take `slack` times the region's width."""
         radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1))).T

@@ -111,11 +111,13 @@ def fit_inner_maps(
     ring: Ring, actions: np.ndarray, nonlinear: bool, tol: float, most_probes: float
 ) -> FittedMaps | None:
     """Maps for a scan. If its outer tori lie past the aperture, then for the inner ones."""
-    largest = actions.max(axis=0)
+    tried = 0
     for share in (1, 1 / 2, 1 / 4, 1 / 8):
-        inside = actions[(actions <= share * largest).all(axis=1)]
-        if not inside.any():
-            break
+        above_least = actions - actions.min(axis=0)
+        inside = actions[(above_least <= share * above_least.max(axis=0)).all(axis=1)]
+        if not inside.any() or len(inside) == tried:
+            continue
+        tried = len(inside)
         try:
             maps = fit_maps(ring, inside, nonlinear, tol, most_probes)
         except ParticleLostError:

@@ -1,8 +1,8 @@
 """Solving F(K(φ)) = K(φ + μ) on one grid: chord steps, with Anderson's acceleration.
 
 A step takes the error in the frame of the torus's tangents, and divides each of its harmonics by
-exp(i m·μ) − exp(iμ_j). Combining the last steps
-does what a Newton-Krylov method does, at one turn of tracking a step and with no Jacobian.
+exp(i m·μ) − exp(iμ_j). Combining the last steps does what a Newton-Krylov method does, at one
+turn of tracking a step and with no Jacobian.
 """
 
 from dataclasses import replace

@@ -120,16 +120,19 @@ class TorusFinder:
     def _no_torus(
         self, actions: np.ndarray, last_known: Torus | None, reached: float, loss: str
     ) -> TorusError:
-        tunes = self.tunes if last_known is None else last_known.tunes
-        resonance = likeliest_orbital_resonance(tunes, (actions > 0) | [True, True, False], 12)
+        place = ", ".join(f"{action:.4g}" for action in actions)
         inside = f" One was found at {reached**2:.0%} of these actions." if reached else ""
-        return TorusError(
-            f"No invariant torus was found at (jx, jy, jzeta) = "
-            f"({', '.join(f'{action:.4g}' for action in actions)}) m: the motion is in a "
-            f"resonance island, chaotic, or past the dynamic aperture.{inside} The nearest "
-            f"orbital resonance is {resonance}, {abs(resonance.distance):.1e} away. "
-            f"{loss or 'Lower the actions, or move the tunes.'}"
-        )
+        if loss:
+            cause = f"it is past a physical or the dynamic aperture.{inside} {loss}"
+        else:
+            tunes = self.tunes if last_known is None else last_known.tunes
+            resonance = likeliest_orbital_resonance(tunes, (actions > 0) | [True, True, False], 12)
+            cause = (
+                "the motion is in a resonance island, chaotic, or past the dynamic aperture."
+                f"{inside} The likeliest orbital resonance is {resonance}, "
+                f"{abs(resonance.distance):.1e} away. Lower the actions, or move the tunes."
+            )
+        return TorusError(f"No invariant torus was found at (jx, jy, jzeta) = ({place}) m: {cause}")
 
 
 def _joined(near: Torus, actions: np.ndarray) -> Torus:

@@ -14,6 +14,7 @@ from ..errors import ParticleLostError, SpinError
 from ..lattice.tracking import COORDINATES, Turn, stacked
 
 _STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
+_SEARCH_DEFAULTS = ("co_", "delta0", "zeta0", "steps_", "matrix_", "nemitt_")  # of twiss_default
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +71,13 @@ class Ring:
         self.line, self.at, self.delta0 = line, at, delta0
         self.method = _chosen_method(self.turn, method, delta0)
         self.turn.kill_rf = self.method == "4d"
-        if like is not None and (like.method, like.delta0) == (self.method, delta0):
-            self.twiss, self.optics = like.twiss, like.optics
-            if self._still_holds():
-                return
-        self.twiss = _twiss(self.turn, self.method, delta0)
+        if like is None or not self._adopts(like):
+            self._find_optics()
+        if self.method == "4d":
+            self._require_timeless()
+
+    def _find_optics(self) -> None:
+        self.twiss = _twiss(self.turn, self.method, self.delta0)
         self.optics = optics_at(self.twiss, self.turn.start, self.method)
         offset, mixing = self._probe()
         if offset > 1e-7 or mixing > 1e-2:
@@ -90,7 +93,25 @@ class Ring:
     def spin_map(self, modes: np.ndarray) -> np.ndarray:
         return self.turn.orbit_and_spin(self.optics.coordinates(modes))[1]
 
-    def _still_holds(self) -> bool:
+    def _require_timeless(self) -> None:
+        """In 4D zeta slips from turn to turn, so nothing may depend on it."""
+        starts = self.optics.coordinates(np.full((3, 3), 10 * _STEP, dtype=complex))
+        starts[4] += 0, 0.013, 0.29
+        try:
+            ends = self.turn.orbit(starts)[:4]
+        except ParticleLostError:  # at a longitudinal aperture
+            return
+        if np.ptp(ends, axis=1).max() > 1e-11:
+            raise SpinError(
+                "The transverse motion depends on zeta, as with a crab cavity or an RF multipole, "
+                "so it has no 4D tori. Switch those off, or use method='6d' with the main RF on."
+            )
+
+    def _adopts(self, like: "Ring") -> bool:
+        """Take over the optics of `like`, and tell whether they still hold."""
+        if (like.method, like.delta0) != (self.method, self.delta0):
+            return False
+        self.twiss, self.optics = like.twiss, like.optics
         try:
             offset, mixing = self._probe()
         except ParticleLostError:
@@ -152,7 +173,10 @@ def _rf_is_on(turn: Turn) -> bool:
     coordinates = np.zeros((6, 2))
     coordinates[4] = -1e-3, 1e-3
     try:
-        energies = turn.orbit(coordinates)[5]
+        with turn.tracking():
+            # The axis may lie outside an aperture that holds the closed orbit.
+            turn.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
+            energies = turn.orbit(coordinates)[5]
     except ParticleLostError as error:
         raise _no_closed_orbit(str(error)) from error
     return bool(abs(energies[1] - energies[0]) > 1e-15)
@@ -166,13 +190,14 @@ def _no_closed_orbit(detail: str) -> SpinError:
 
 
 def _twiss(turn: Turn, method: str, delta0: float | None) -> xt.TwissTable:
-    # Spelled out, so that the line's twiss_default cannot change what the table means.
-    plain = dict.fromkeys(
-        ("chrom", "spin", "reverse", "values_at_element_exit", "hide_thin_groups"), False
-    )
+    defaults = turn.line.twiss_default
+    own = dict(defaults)
     try:
+        # The others would change what the table means.
+        defaults.clear()
+        defaults.update({name: own[name] for name in own if name.startswith(_SEARCH_DEFAULTS)})
         with turn.tracking(), np.errstate(all="ignore"):
-            return turn.line.twiss(method=method, delta0=delta0, **plain)
+            return turn.line.twiss(method=method, delta0=delta0, chrom=False)
     except ClosedOrbitSearchError as error:
         raise _no_closed_orbit(str(error)) from error
     except (ValueError, AssertionError) as error:
@@ -181,3 +206,6 @@ def _twiss(turn: Turn, method: str, delta0: float | None) -> xt.TwissTable:
             f"The optics are unstable (twiss says: {' '.join(str(error).split())}). "
             f"Check the quadrupoles' strengths: line.twiss() must work.{remedy}"
         ) from error
+    finally:
+        defaults.clear()
+        defaults.update(own)

@@ -8,6 +8,7 @@ from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, as_completed
 from typing import Any
 
+import xobjects as xo
 import xtrack as xt
 
 from ...errors import SpinError
@@ -27,6 +28,7 @@ class Worker:
 
     def __init__(self, line: xt.Line, plan: Plan, shared: Workbench | None) -> None:
         self.line, self.plan, self.shared = line, plan, shared
+        self.refits = len(plan.groups()) < len(plan.actions)  # whether points share a fit
 
     def run(self, task: Task) -> Rows:
         rows: Rows = {}
@@ -68,7 +70,7 @@ class Worker:
         witnessed: bool = True,
     ) -> SpinField | None:
         try:
-            near = workbench.solve(self.plan.actions[index], near, witnessed)
+            near = workbench.solve(self.plan.actions[index], near, witnessed, self.refits)
             rows[index] = solved_row(near)
         except SpinError as error:
             rows[index] = failed_row(error)
@@ -109,6 +111,8 @@ class Worker:
         fitted: FittedMaps | None
         pickled_line, plan, is_shared, fitted = pickle.loads(zlib.decompress(parcel))
         line, shared = pickle.loads(pickled_line), None
+        # Workers share the cores already, and OpenMP hangs in a forked process.
+        line.build_tracker(_context=xo.ContextCpu(), compile=False)
         if is_shared:
             with plan.applied(line, 0) as options:
                 shared = Workbench(line, options)
