@@ -50,8 +50,8 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
         remedy = "Use maps='tracked'" if errors.maps else "Change the actions"
         orbital = likeliest_orbital_resonance(solution.tunes, excited)
         return (
-            f"{_above('error of the torus', errors.torus, tol)}. The likeliest orbital resonance is "
-            f"{orbital}, {abs(orbital.distance):.1e} away. {remedy}, or raise tol."
+            f"{_above('error of the torus', errors.torus, tol)}. The likeliest orbital resonance "
+            f"is {orbital}, {abs(orbital.distance):.1e} away. {remedy}, or raise tol."
         )
     if not errors.residual <= tol:
         grid = " x ".join(map(str, solution.shape))

@@ -79,7 +79,7 @@ class Workbench:
 
         Without `witnessed`, fitted maps are not checked by tracking inside their region. That is
         for a caller who has the fit checked at a neighbour, and keeps only the field's numbers.
-        With `refit`, a torus that the prepared fit does not serve gets one of its own, if that pays.
+        With `refit`, a torus that the prepared fit does not serve may get a fit of its own.
         """
         for is_own in (False, True) if refit else (False,):
             fitted = self._fit_for(actions[None]) if is_own else self.fitted
