@@ -71,5 +71,5 @@ def likeliest_orbital_resonance(
 def _likeliest(numbers: np.ndarray, sums: np.ndarray) -> np.ndarray:
     # Some high order always lies close by chance, so it has to be much closer to count.
     n_modes = np.count_nonzero(numbers.any(axis=0))
-    handicap = (1.0 + np.abs(numbers).sum(axis=1)) ** (n_modes + 0.3)
+    handicap = (1.0 + np.abs(numbers).sum(axis=1)) ** (n_modes + 1)
     return numbers[np.argmin((np.abs(sums - np.round(sums)) + 1e-12) * handicap)]
