@@ -50,7 +50,7 @@ def refined(
             break
         # So close to the target, a short last step needs no turn of tracking to confirm it.
         is_short = np.abs((stepped - torus.harmonics) / per_mode).sum() < 300 * target
-        if is_short and torus.error < 15 * target:
+        if is_short and torus.error < 25 * target:
             return replace(torus, harmonics=stepped), None
         # Past the grid's own truncation error, further steps gain nothing.
         truncation = min(
@@ -59,7 +59,7 @@ def refined(
         if (
             torus is best
             and truncation > 5 * target
-            and torus.error * contraction < min(truncation / 5, 1e-3)
+            and torus.error * contraction < min(truncation / 3, 1e-3)
         ):
             # The step is not yet confirmed, and near a resonance it can be far too long.
             is_safe = np.abs((stepped - torus.harmonics) / per_mode).max() < 3 * torus.error

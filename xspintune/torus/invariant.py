@@ -113,7 +113,7 @@ class TorusFinder:
             shape = fourier.grown(torus.harmonics.shape[1:], coarse, 1.4)
             too_large = prod(shape) > _MOST_SAMPLES or max(shape) > _MOST_SAMPLES_A_MODE
             hopeless = stalled or too_large or idle_growths > 2 or not found.error < 0.3
-            if found.error < tol / 2 or hopeless:
+            if (found.error < 0.85 * tol and tails.max() < tol / 4) or hopeless:
                 return best
             torus = replace(torus, harmonics=fourier.resized(torus.harmonics, shape))
 
