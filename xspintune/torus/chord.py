@@ -14,6 +14,7 @@ from ..errors import ParticleLostError
 from .torus import OrbitMap, Torus, actions_of, own_harmonic
 
 _MEMORY = 24
+_SPOT_CHECKS = 20
 
 
 def refined(
@@ -52,6 +53,11 @@ def refined(
         is_short = np.abs((stepped - torus.harmonics) / per_mode).sum() < 300 * target
         if is_short and torus.error < 25 * target:
             return replace(torus, harmonics=stepped), None
+        # A little further from it, some points off the grid confirm it for less than the grid.
+        if torus.error < 100 * target and values[0].size > 4 * _SPOT_CHECKS and count < 2:
+            checked = _spot_checked(replace(torus, harmonics=stepped), orbit_map, scales)
+            if checked.error < 10 * target:
+                return checked, None
         # Past the grid's own truncation error, further steps gain nothing.
         truncation = min(
             fourier.truncation_errors(h / per_mode).max() for h in (torus.harmonics, stepped)
@@ -70,6 +76,13 @@ def refined(
         harmonics = _extrapolated(states, steps).view(complex).reshape(shape) * per_mode
         torus = replace(torus, harmonics=harmonics)
     return best, None
+
+
+def _spot_checked(torus: Torus, orbit_map: OrbitMap, scales: np.ndarray) -> Torus:
+    angles = fourier.off_grid_angles(_SPOT_CHECKS)
+    misses = orbit_map(torus.at(angles)) - torus.at(angles + 2 * np.pi * torus.tunes[:, None])
+    # Twice, since the largest miss lies between the points.
+    return replace(torus, error=float(2 * (np.abs(misses) / scales[:, None]).max()))
 
 
 def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
