@@ -48,6 +48,22 @@ def test_solve_takes_species_and_energy_for_a_built_in_ring(tmp_path):
     assert xt.load(tmp_path / "point.tfs").spin_tune[0] == pytest.approx(expected, abs=1e-6)
 
 
+def test_names_may_be_spelled_as_in_a_madx_file(capsys):
+    options = " --snake phase,x,9 --set kqf=0.0353 --vary kqd=-0.0454:-0.0455:2 --at qd::1"
+    outputs = []
+    for words in (options.split(), [w if w[:2] == "--" else w.upper() for w in options.split()]):
+        assert main(["scan", "yokoya", "--jy", "1e-9", *words]) == 0
+        outputs.append(capsys.readouterr().out.lower())
+    assert outputs[0] == outputs[1]
+
+
+def test_an_unexpected_failure_gets_one_line_and_status_3(monkeypatch, capsys):
+    monkeypatch.setattr("xspintune.cli.commands.spin_field", lambda *args, **kwargs: 1 / 0)
+    assert main(["solve", "yokoya"]) == 3
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "ZeroDivisionError" in line
+
+
 def test_check_lists_the_elements(capsys):
     assert main(["check", str(DATA / "solenoid_snake.madx")]) == 0
     assert capsys.readouterr().out.splitlines()[1].startswith("sol ")
@@ -73,6 +89,22 @@ def test_a_field_that_has_not_converged_gives_status_1(capsys):
         ("solve yokoya --set kqf", "NAME=VALUE"),
         ("solve yokoya --set kqf=1", "unstable"),
         ("scan yokoya --jy 0:1e-9", "FIRST:LAST:COUNT"),
+        ("solve yokoya --set KQFF=1", "Did you mean 'kqf'"),
+        ("solve yokoya --set kqf=nan", "finite"),
+        ("solve yokoya --set kqf=1 --set KQF=2", "given twice"),
+        ("scan yokoya --vary kqf=1:2:2 --vary kqf=3:4:2", "given twice"),
+        ("scan yokoya --vary kqf=1:2:2 --set kqf=3", "given twice"),
+        ("solve yokoya --jy 0 --jy=1e-9", "--jy is given twice"),
+        ("solve yokoya --tol 1e-8 --tol 1e-8", "--tol is given twice"),
+        ("check yokoya --p0c 1e9 --p0c 2e9", "--p0c is given twice"),
+        ("scan yokoya --jy 0:1e-9:1000000000000", "--max-points"),
+        ("scan yokoya --jy 0:1e-9:1e4 --jx 0:1e-9:1e4", "100,000,000 points"),
+        ("scan yokoya --jy 0:1e-9:3 --max-points 2", "limit is 2"),
+        ("scan yokoya --jy 0:inf:3", "finite"),
+        ("scan yokoya --workers ²", "not a count"),
+        ("scan yokoya --checkpoint .", "not a readable checkpoint"),
+        ("scan yokoya --checkpoint a.json --output a.json", "overwrite"),
+        ("check ring.json --output ring.json", "which is the lattice"),
         ("scan yokoya --output a.xls", ".csv"),
         ("scan yokoya --plot missing/a.png", "folder"),
     ],

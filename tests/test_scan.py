@@ -130,6 +130,18 @@ def test_the_table_saves_and_loads(table, tmp_path, kind):
         ({"jy": [1e-9, -1e-9]}, "negative"),
         ({"jzeta": [0, 1e-6]}, "RF"),
         ({"variables": {"kqq": [1]}}, "no variable 'kqq'"),
+        ({"variables": {"KQFF": [1]}}, "Did you mean 'kqf'"),
+        ({"variables": {"kqf": 1, "KQF": 2}}, "given twice"),
+        ({"variables": np.ones(2)}, "takes a dict"),
+        ({"p0c": [820, 821]}, "looks like GeV.*820e9"),
+        ({"energy0": 820}, "looks like GeV.*820e9"),
+        ({"energy0": 9e8}, "^A particle at rest"),
+        ({"jx": np.zeros((10**5, 1)), "jy": np.zeros(10**5)}, "10,000,000,000 points.*max_points"),
+        ({"jy": np.broadcast_to(0.0, 10**12)}, "limit is 1,000,000"),
+        ({"variables": {"kqf": range(10**12)}}, "limit is 1,000,000"),
+        ({"jy": [0, 0, 0], "max_points": 2}, "3 points, and the limit is 2"),
+        ({"max_points": "many"}, "not a limit"),
+        ({"checkpoint": True}, "not a path"),
         ({"g_gamma": [1.0]}, "at rest"),
         ({"g_gamma": 9.1, "p0c": 1e9}, "only one"),
         ({"tolerance": 1e-6}, "no option 'tolerance'"),
@@ -139,6 +151,12 @@ def test_the_table_saves_and_loads(table, tmp_path, kind):
 def test_bad_arguments(ring, arguments, message):
     with pytest.raises(xst.SpinError, match=message):
         xst.scan(ring, **arguments)
+
+
+def test_the_limit_on_the_points_can_be_raised(ring):
+    assert len(xst.scan(ring, jy=[0, 0, 0], max_points=3)) == 3
+    with pytest.raises(xst.SpinError, match="executor"):  # which is checked after the size
+        xst.scan(ring, jy=np.zeros(10**6 + 1), max_points=np.inf, executor=4)
 
 
 def test_a_killed_scan_goes_on_from_its_checkpoint(ring, table, tmp_path, monkeypatch):

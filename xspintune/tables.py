@@ -1,6 +1,7 @@
 """Tables that save whole or not at all."""
 
 import io
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,26 @@ import xtrack as xt
 
 from ._files import written_whole
 
+# A spreadsheet would run text that starts so, and xtrack's reader would take # for a comment.
+_NOT_READ_AS_TEXT = re.compile(r"\s*[=+\-@#]|[\t\r\n]")
+
 
 class Table(xt.Table):
     """An ``xt.Table``. It keeps that name, by which ``xt.load`` knows how to read it back."""
 
     def to_csv(self, file: Any, **kwargs: Any) -> None:
-        _save(super().to_csv, file, kwargs)
+        headers = {n: f"'{n}" if _NOT_READ_AS_TEXT.match(n) else n for n in self.cols.names}
+        if all(name == header for name, header in headers.items()):
+            _save(super().to_csv, file, kwargs)
+            return
+        # xtrack's reader decodes no header, so the spreadsheets' own mark of text must do.
+        data = {headers.get(name, name): self[name] for name in self.keys()}
+        Table(data, col_names=list(headers.values()), index=None).to_csv(file, **kwargs)
+
+    def _needs_json_serialization(self, column: Any) -> bool:
+        """xtrack writes such a column's cells as JSON, so in quotes, and reads them back."""
+        is_risky = any(isinstance(cell, str) and _NOT_READ_AS_TEXT.match(cell) for cell in column)
+        return is_risky or super()._needs_json_serialization(column)
 
     def to_json(self, file: Any, **kwargs: Any) -> None:
         _save(super().to_json, file, kwargs)

@@ -1,5 +1,6 @@
 """The command line: ``xspintune check | solve | scan``."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from . import commands
 from .arguments import parsed
 
 BAD_INPUT = 2
+UNEXPECTED_FAILURE = 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,6 +27,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return 130
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except Exception as error:  # xtrack and MAD-X may fail in any way on an odd ring
+            if sys.flags.dev_mode:
+                raise
+            cause = f"{type(error).__name__}: {error}"
+            _say("error", f"Unexpected {cause}. Set PYTHONDEVMODE=1 to see where it arose.")
+            return UNEXPECTED_FAILURE
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -1,6 +1,9 @@
 """The commands' arguments."""
 
 import argparse
+import contextlib
+import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +14,7 @@ import numpy as np
 from .. import __version__
 from ..errors import SpinError
 from ..field.options import ACTIONS, CHOICES, Options
+from ..studies.scan.size import MAX_POINTS
 
 TABLE_SUFFIXES = (".csv", ".json", ".tfs")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
@@ -23,7 +27,30 @@ class Snake(NamedTuple):
     angle: float
 
 
+class Range(NamedTuple):
+    """Not yet an array, since the scan may be too large to make one."""
+
+    first: float
+    last: float
+    n_values: int
+
+
+class _Once(argparse.Action):
+    """Stores a value. argparse's own action would let a second one replace it."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", set())
+        if self.dest in given:
+            parser.error(f"{option} is given twice. Give it once")
+        given.add(self.dest)
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, _Once)
+
     def error(self, message: str) -> NoReturn:
         raise SpinError(f"{message}. See `{self.prog} --help`.")
 
@@ -49,7 +76,21 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     scan.add_argument("--vary", **_assignments(_range, "NAME=RANGE"), help="scan a line variable")
     scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
     scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
-    return parser.parse_args(_with_negative_values_joined(argv))
+    scan.add_argument(
+        "--max-points", type=_count, default=MAX_POINTS, metavar="N", help="refuse a larger scan"
+    )
+    arguments = parser.parse_args(_with_negative_values_joined(argv))
+    _require_distinct_files(arguments)
+    return arguments
+
+
+def _require_distinct_files(arguments: argparse.Namespace) -> None:
+    uses = {os.path.realpath(path): "the lattice" for path in arguments.lattice}
+    for option in ("checkpoint", "output", "plot"):
+        if path := getattr(arguments, option, None):
+            use = uses.setdefault(os.path.realpath(path), f"--{option}")
+            if use != f"--{option}":
+                raise SpinError(f"--{option} would overwrite {path}, which is {use}. Name another.")
 
 
 def _add_lattice(parser: Any) -> None:
@@ -63,7 +104,7 @@ def _add_lattice(parser: Any) -> None:
     energy = ring.add_mutually_exclusive_group()
     energy.add_argument("--p0c", type=float, metavar="EV", help="momentum times c, in eV")
     energy.add_argument("--energy", type=float, metavar="EV", help="total energy, in eV")
-    ring.add_argument("--set", **_assignments(float, "NAME=VALUE"), help="set a line variable")
+    ring.add_argument("--set", **_assignments(_finite, "NAME=VALUE"), help="set a line variable")
     ring.add_argument(
         "--snake",
         type=_snake,
@@ -102,12 +143,12 @@ def _with_negative_values_joined(argv: Sequence[str]) -> list[str]:
     return joined
 
 
-def _range(text: str) -> float | np.ndarray:
+def _range(text: str) -> float | Range:
     try:
         if ":" not in text:
-            return float(text)
+            return _finite(text)
         first, last, count = text.split(":")
-        return np.linspace(float(first), float(last), _count(count))
+        return Range(_finite(first), _finite(last), _count(count))
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is neither a number nor FIRST:LAST:COUNT, such as 0:5e-8:101"
@@ -115,9 +156,16 @@ def _range(text: str) -> float | np.ndarray:
 
 
 def _count(text: str) -> int:
-    if not text.isdigit() or not int(text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a count of 1 or more")
-    return int(text)
+    with contextlib.suppress(ValueError):
+        if (number := float(text)) >= 1 and number.is_integer():
+            return int(number)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a count of 1 or more")
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return number
 
 
 def _assignments(kind: Callable[[str], Any], metavar: str) -> dict[str, Any]:
@@ -135,10 +183,10 @@ def _snake(text: str) -> Snake:
     words = text.split(",")
     try:
         at, axis, degrees = words + ["s", "180"][len(words) - 1 :]
-        if axis in _AXES:
-            return Snake(at, _AXES[axis], np.radians(float(degrees)))
-        angle = np.radians(float(axis))
-        return Snake(at, (np.cos(angle), 0.0, np.sin(angle)), np.radians(float(degrees)))
+        if axis.lower() in _AXES:
+            return Snake(at, _AXES[axis.lower()], np.radians(_finite(degrees)))
+        angle = np.radians(_finite(axis))
+        return Snake(at, (np.cos(angle), 0.0, np.sin(angle)), np.radians(_finite(degrees)))
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not AT[,AXIS[,DEGREES]], such as ip1,x or 120.5,45,18"
@@ -152,7 +200,9 @@ def _file(suffixes: tuple[str, ...]) -> Callable[[str], Path]:
         path = Path(text)
         if path.suffix.lower() not in suffixes:
             raise argparse.ArgumentTypeError(f"{text!r} must end in {', '.join(suffixes)}")
-        if not path.parent.is_dir():
+        if os.path.isdir(path):
+            raise argparse.ArgumentTypeError(f"{text!r} is a folder")
+        if not os.path.isdir(path.parent):
             raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
         return path
 

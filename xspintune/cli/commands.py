@@ -1,6 +1,8 @@
 """What each command does. They return the exit status."""
 
+import math
 import multiprocessing
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -20,7 +22,9 @@ from ..field.options import ACTIONS
 from ..lattice.transport import check_spin_transport, complete_spin_transport
 from ..studies import scan as scans
 from ..studies.scan.rows import RESULT_COLUMNS, solved_row
+from ..studies.scan.size import require_few_enough
 from ..tables import Table
+from .arguments import Range
 from .lines import described_line
 
 NOT_CONVERGED = 1
@@ -65,12 +69,13 @@ def scan(arguments: Namespace) -> int:
     figure = _figure(arguments.plot)
     parameters = {name: getattr(arguments, name) for name in ("g_gamma", "delta0", *ACTIONS)}
     variables = dict(arguments.vary)
-    n_ranges = _spread_over_a_grid([variables, parameters])
+    n_ranges = _spread_over_a_grid([variables, parameters], arguments.max_points)
     if figure and n_ranges > 2:
         raise SpinError("--plot shows one or two ranges. Leave it out, or fix the others.")
     line = _line(arguments)
     spawn = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(arguments.workers, spawn) if arguments.workers > 1 else nullcontext()
+    n_workers = min(arguments.workers, max(2, os.cpu_count() or arguments.workers))
+    pool = ProcessPoolExecutor(n_workers, spawn) if n_workers > 1 else nullcontext()
     with pool as executor:
         table = scans.scan(
             line,
@@ -78,16 +83,19 @@ def scan(arguments: Namespace) -> int:
             variables=variables,
             executor=executor,
             checkpoint=arguments.checkpoint,
+            max_points=arguments.max_points,
             with_progress=sys.stderr.isatty(),
             **_options(arguments),
         )
     inputs = [name for name in table.cols.names if name not in ("name", *RESULT_COLUMNS)]
     given = [name for name in inputs if table[name].any()]
-    _show(table, [*given, "spin_tune", "p_lim", "converged", "residual", "jump"])
-    _write_table(table, arguments.output)
-    if figure:
-        _draw_scan(figure, table)
-        _write_figure(figure, arguments.plot)
+    try:
+        _show(table, [*given, "spin_tune", "p_lim", "converged", "residual", "jump"])
+    finally:  # a closed pipe must not lose the results
+        _write_table(table, arguments.output)
+        if figure:
+            _draw_scan(figure, table)
+            _write_figure(figure, arguments.plot)
     return 0 if table.converged.any() else NOT_CONVERGED
 
 
@@ -103,12 +111,18 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def _spread_over_a_grid(groups: list[dict[str, Any]]) -> int:
-    """Give each range an axis of its own, in place. Returns how many there are."""
-    ranges = [(group, name) for group in groups for name in group if np.size(group[name]) > 1]
-    for position, (group, name) in enumerate(reversed(ranges)):
-        group[name] = group[name].reshape(-1, *position * [1])
-    return len(ranges)
+def _spread_over_a_grid(groups: list[dict[str, Any]], max_points: int) -> int:
+    """Make each range an array on an axis of its own, in place. Returns how many axes there are."""
+    ranges = [(group, name) for group in groups for name in group if isinstance(group[name], Range)]
+    n_points = math.prod(group[name].n_values for group, name in ranges)
+    require_few_enough(n_points, max_points, "--max-points")
+    n_axes = 0
+    for group, name in reversed(ranges):
+        group[name] = np.linspace(*group[name])
+        if group[name].size > 1:
+            group[name] = group[name].reshape(-1, *n_axes * [1])
+            n_axes += 1
+    return n_axes
 
 
 def _draw_scan(figure: Any, table: xt.Table) -> None:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import xtrack as xt
 
-from ..errors import SpinError
 from ..lattice import _xtrack
 from ..lattice.loading import load
 from ..lattice.loading.reference import beam_of, requested_beam, set_reference_particle
+from ..lattice.names import spelling_among, variable_names
 from ..lattice.rings import hera_like_ring, yokoya_ring
 from ..lattice.snakes import insert_snake
+from ..studies.scan.plan import set_variable
 from .arguments import Snake
 
 _BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
@@ -18,10 +19,10 @@ _BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yok
 
 def described_line(arguments: Namespace) -> xt.Line:
     line = _loaded(arguments)
-    for name, value in arguments.set:
-        if name not in line.vars:
-            raise SpinError(f"The line has no variable {name!r}. Check the name after --set.")
-        line.vars[name] = value
+    assignments = [*arguments.set, *getattr(arguments, "vary", [])]
+    names = variable_names(line, [name for name, _ in assignments])
+    for name, (_, value) in zip(names, arguments.set, strict=False):
+        set_variable(line, name, value)
     for snake in arguments.snake:
         _insert(line, snake)
     return line
@@ -46,7 +47,7 @@ def _loaded(arguments: Namespace) -> xt.Line:
 def _insert(line: xt.Line, snake: Snake) -> None:
     at: str | float
     try:
-        at = snake.at if snake.at in line.element_names else float(snake.at)
+        at = snake.at if spelling_among(line.element_names, snake.at) else float(snake.at)
     except ValueError:
         at = snake.at
     number = 1

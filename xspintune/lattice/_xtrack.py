@@ -152,6 +152,21 @@ def contents(element: Any) -> bytes:
     return bytes(data._buffer.to_bytearray(data._offset + skipped, size - skipped))
 
 
+def field_values(element: Any) -> dict[str, Any]:
+    """All that the C code reads of an element, by value, without its pointer to a parent."""
+    return _values(element._xobject)
+
+
+def _values(data: Any) -> Any:
+    if isinstance(data, xo.Struct):
+        names = (f.name for f in data._fields if f.name not in ("_parent", "_internal_record_id"))
+        return {name: _values(getattr(data, name)) for name in names}
+    if hasattr(data, "_itemtype"):
+        is_numeric = hasattr(data._itemtype, "_dtype")
+        return data.to_nparray() if is_numeric else [_values(item) for item in data]
+    return data.get() if isinstance(data, xo.UnionRef) else data
+
+
 def new_buffer() -> Any:
     """Memory on the CPU for the elements of one line."""
     return xo.context_default.new_buffer()
@@ -194,6 +209,19 @@ def value_of(expression: Any) -> Any:
     return expression._get_value() if hasattr(expression, "_get_value") else expression
 
 
+def variable_values(line: xt.Line) -> dict[str, Any]:
+    """The line's variables by name. There are none after ``optimize_for_tracking``."""
+    values = line.env._xdeps_vref._owner if line._xdeps_manager else {}
+    return {name: value for name, value in values.items() if name != "__vary_default"}
+
+
+def expressions_and_functions(line: xt.Line) -> tuple[dict[str, str], dict[str, Any]]:
+    """The text of each expression by its target, and the user's functions that they may call."""
+    if not line._xdeps_manager:
+        return {}, {}
+    return dict(line._xdeps_manager.dump()), dict(line.env._xdeps_fref._owner._funcs)
+
+
 # --- Lines ---
 
 
@@ -216,6 +244,15 @@ def reference_particle(line: xt.Line) -> xt.Particles | None:
 def ensure_tracker(line: xt.Line) -> None:
     if not line._has_valid_tracker():
         line.build_tracker(compile=False)
+
+
+def tracking_settings(line: xt.Line) -> dict[str, Any]:
+    """The settings that bear on tracking and twiss, but for the switch of spin. Needs a tracker."""
+    config = {key: value for key, value in line.config.items() if value is not False}
+    config.pop("XTRACK_MULTIPOLE_NO_SYNRAD", None)
+    unrelated = ("_", "steering_", "corrector_", "end_compose")
+    extra = {key: v for key, v in line._extra_config.items() if not key.startswith(unrelated)}
+    return {"config": config, "flags": line.tracker.track_flags.flags, **extra}
 
 
 def spin_is_on(line: xt.Line) -> bool:

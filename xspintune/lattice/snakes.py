@@ -1,5 +1,6 @@
 """Placing a Siberian snake, or any other spin rotator, in a line."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,13 +10,15 @@ from lark import LarkError
 from xdeps.refs import is_ref
 
 from ..errors import SpinError
-from ._xtrack import value_of, variables_in
+from ._xtrack import value_of, variable_values, variables_in
 from .elements import SpinRotator
 from .elements.rotator import unit_vector
 from .gaps import gap_at, gap_before
+from .names import spelling_among
 from .species import finite_number
 
 _AXIS_FIELDS = ("axis_x", "axis_y", "axis_s")
+_VARIABLE = re.compile(r"(?<![\w.])[A-Za-z_][\w.]*+(?!\s*\()")  # a name that is not called
 
 
 def insert_snake(
@@ -76,13 +79,19 @@ def _axis_fields(line: xt.Line, axis: Any) -> dict[str, Any]:
     return dict(zip(_AXIS_FIELDS, components if has_knobs else direction, strict=True))
 
 
+def _in_own_spelling(line: xt.Line, expression: str) -> str:
+    known = variable_values(line)
+    return _VARIABLE.sub(lambda word: spelling_among(known, word[0]) or word[0], expression)
+
+
 def _number_or_knob(line: xt.Line, given: Any, what: str) -> Any:
     if not isinstance(given, str) and not is_ref(given):
         return finite_number(given, what)
     try:
         knob = given
         if isinstance(given, str):
-            knob = line.vars[given] if given in line.vars else line.env.new_expr(given)
+            text = given if given in line.vars else _in_own_spelling(line, given)
+            knob = line.vars[text] if text in line.vars else line.env.new_expr(text)
         # Before it is evaluated, since some lines then make up missing variables as zero.
         if is_ref(knob) and (unknown := [v for v in variables_in(knob) if v not in line.vars]):
             raise KeyError(unknown[0])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import time
 from dataclasses import astuple
 from pathlib import Path
@@ -12,24 +13,31 @@ import xtrack as xt
 from ..._files import PathLike, require_known_format, written_whole
 from ...errors import SpinError
 from ...lattice.tracking import Turn
+from .fingerprint import fingerprint
 from .plan import Plan
+from .recheck import first_differing_row
+from .rows import restored_row
 from .work import Rows
 
 FORMAT = "xspintune.ScanCheckpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has no fingerprint
 _PROBE = np.array([[2e-4], [1e-6], [3e-4], [-1e-6], [1e-3], [1e-5]])
+_REMEDY = "Delete the file to start again, or name another."
 
 
 class Checkpoint:
     """Holds `rows`, which come from the file if it exists and is of this scan on this line."""
 
     def __init__(self, path: PathLike, line: xt.Line, plan: Plan) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise SpinError(f"checkpoint={path!r} is not a path. Give the name of a file.")
         self.path = Path(path)
         points = (plan.shape, plan.names, plan.actions.tolist(), plan.settings.tolist())
         description = json.dumps([points, astuple(plan.options)], default=float)
         self.scan = hashlib.sha256(description.encode()).hexdigest()
+        self.fingerprint = fingerprint(line, plan)
         self.behaviour = _behaviour(line, plan, 0) + _behaviour(line, plan, -1)
-        self.rows: Rows = self._read() if self.path.exists() else {}
+        self.rows: Rows = self._read(line, plan) if os.path.exists(self.path) else {}
         self.save()  # a path that cannot be written shows now, and not after the first hour
 
     def add(self, rows: Rows) -> None:
@@ -40,31 +48,48 @@ class Checkpoint:
     def save(self) -> None:
         started = time.monotonic()
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": self.scan}
+        line = {"line": self.behaviour, "fingerprint": self.fingerprint}
+        text = json.dumps({**header, **line, "rows": self.rows}, default=np.ndarray.tolist)
         with written_whole(self.path) as scratch:
-            scratch.write_text(json.dumps({**header, "line": self.behaviour, "rows": self.rows}))
+            scratch.write_text(text)
         # However large the file grows, saving takes at most a tenth of the time.
         self.next_save = started + 10 * (time.monotonic() - started)
 
-    def _read(self) -> Rows:
-        remedy = "Delete the file to start again, or name another."
+    def _read(self, line: xt.Line, plan: Plan) -> Rows:
         try:
             saved = json.loads(self.path.read_bytes())
             if saved["format"] != FORMAT:
                 raise KeyError("format")
             require_known_format(saved["format_version"], FORMAT_VERSION, str(self.path))
-            rows = {int(index): row for index, row in saved["rows"].items()}
-            scan, behaviour = saved["scan"], saved["line"]
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise SpinError(f"{self.path} is not a readable checkpoint. {remedy}") from error
-        if scan != self.scan:
-            raise SpinError(f"{self.path} is of a scan with other points or options. {remedy}")
-        if not np.allclose(behaviour, self.behaviour, rtol=1e-12, atol=1e-10, equal_nan=True):
-            raise SpinError(f"The line has changed since {self.path} was written. {remedy}")
+            if saved["scan"] != self.scan:
+                raise SpinError(f"{self.path} is of a scan with other points or options. {_REMEDY}")
+            indices = {str(index): index for index in range(len(plan.actions))}
+            rows = {indices[key]: restored_row(row) for key, row in saved["rows"].items()}
+            is_format_1 = saved["format_version"] == 1
+            parts = {} if is_format_1 else self.fingerprint
+            changed = [part for part in parts if saved["fingerprint"][part] != parts[part]]
+            behaves_alike = np.allclose(
+                saved["line"], self.behaviour, rtol=1e-12, atol=1e-10, equal_nan=True
+            )
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise SpinError(f"{self.path} is not a readable checkpoint. {_REMEDY}") from error
+        if changed:
+            raise self._changed_line(f"it differs in {' and in '.join(changed)}")
+        if not behaves_alike:
+            raise self._changed_line("a particle or its spin ends the turn elsewhere")
+        if is_format_1:
+            # The other rows have no numbers to be checked by, so they are all solved again.
+            rows = {index: row for index, row in rows.items() if row["converged"]}
+            if (index := first_differing_row(line, plan, rows)) is not None:
+                raise self._changed_line(f"row {index} comes out differently")
         return rows
+
+    def _changed_line(self, how: str) -> SpinError:
+        return SpinError(f"The line has changed since {self.path} was written: {how}. {_REMEDY}")
 
 
 def _behaviour(line: xt.Line, plan: Plan, index: int) -> list[float]:
-    """What a turn does to one particle and its spin, which tells this line from another."""
+    """What a turn does to one particle and its spin. It shows a change of the tracking code too."""
     try:
         with plan.applied(line, index):
             turn = Turn(line)

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .branches import follow
 from .checkpoint import Checkpoint
 from .plan import Plan
 from .rows import RESULT_COLUMNS
+from .size import MAX_POINTS, count_points, require_few_enough
 from .work import Rows, Worker
 
 FORMAT_VERSION = 1
@@ -41,6 +43,7 @@ def scan(
     executor: Any = None,
     checkpoint: PathLike | None = None,
     with_progress: bool = True,
+    max_points: float = MAX_POINTS,
     **options: Any,
 ) -> xt.Table:
     """The spin tune and P_lim at many points. All arrays broadcast against each other.
@@ -54,6 +57,7 @@ def scan(
     executor : a ``concurrent.futures`` executor or a Dask client. It does not change the table.
     checkpoint : a file that keeps the finished rows. The same call again goes on from there.
     with_progress : whether to show xtrack's progress indicator.
+    max_points : a larger scan is refused at once. Each point takes about 3 kB of memory.
     **options : as for `spin_field`.
 
     Returns
@@ -74,7 +78,12 @@ def scan(
     checked = Options.from_keywords(options)
     Turn(line, checked.at)  # faults that no setting of the scan can cure are errors, not rows
     parameters = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c, "delta0": delta0}
-    plan = Plan.checked(line, checked, (jx, jy, jzeta), parameters, variables or {})
+    variables = {} if variables is None else variables
+    if not isinstance(variables, Mapping):
+        raise SpinError("variables takes a dict, as in variables={'kqf': values}.")
+    scanned = [jx, jy, jzeta, *parameters.values(), *variables.values()]
+    require_few_enough(count_points(scanned), max_points)
+    plan = Plan.checked(line, checked, (jx, jy, jzeta), parameters, variables)
     if executor is not None and not hasattr(executor, "submit"):
         raise SpinError("executor takes a concurrent.futures executor or a Dask client.")
     saved = None if checkpoint is None else Checkpoint(checkpoint, line, plan)
@@ -109,10 +118,10 @@ def scan(
 def _solve_missing(
     worker: Worker, rows: Rows, executor: Any, saved: Checkpoint | None, with_progress: bool
 ) -> None:
-    tasks = [task for task in worker.plan.tasks() if task[0][0] not in rows]
+    tasks = [task for task in worker.plan.tasks() if any(i not in rows for i in chain(*task))]
     if not tasks:
         return
-    n_missing = len(worker.plan.actions) - len(rows)
+    n_missing = sum(len(group) for group in chain(*tasks))
     ticks = iter(progress(range(n_missing), desc="Spin scan") if with_progress else ())
     next(ticks, None)
     results = (worker.run(t) for t in tasks) if executor is None else worker.run_on(executor, tasks)

@@ -12,10 +12,13 @@ from numpy.typing import ArrayLike
 from ...errors import SpinError
 from ...field.options import ACTIONS, Options, broadcast, checked_actions, real_array
 from ...lattice import _xtrack
+from ...lattice.names import variable_name, variable_names
 from .rows import RESULT_COLUMNS
 
 ENERGIES = ("g_gamma", "energy0", "p0c")
 POINTS_A_TASK = 8
+# No ring stores a beam below both of these, and every ring's momentum in GeV lies below both.
+_LEAST_P0C, _LEAST_BETA_GAMMA = 1e5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +78,24 @@ class Plan:
         options = replace(self.options, delta0=setting.pop("delta0", None))
         energy = {name: setting.pop(name) for name in ENERGIES if name in setting}
         with ExitStack() as undo:
-            for name, value in setting.items():
+            for spelling, value in setting.items():
+                name = variable_name(line, spelling)
                 expression = line.get_expr(name)
-                before = line[name] if expression is None else expression
+                before = line.vars.val[name] if expression is None else expression
                 undo.callback(line.vars.__setitem__, name, before)
-                try:
-                    line.vars[name] = value
-                except (ArithmeticError, ValueError) as error:
-                    raise SpinError(
-                        f"The line's expressions fail at {name} = {value}: {error}. Leave it out."
-                    ) from error
+                set_variable(line, name, value)
             if energy:
                 undo.enter_context(_xtrack.reference_replaced(line, _at_energy(line, energy)))
             yield options
+
+
+def set_variable(line: xt.Line, name: str, value: float) -> None:
+    try:
+        line.vars[name] = value
+    except (ArithmeticError, ValueError) as error:
+        raise SpinError(
+            f"The line's expressions fail at {name} = {value}: {error}. Leave it out."
+        ) from error
 
 
 def _at_energy(line: xt.Line, energy: dict[str, float]) -> xt.Particles:
@@ -100,11 +108,8 @@ def _at_energy(line: xt.Line, energy: dict[str, float]) -> xt.Particles:
 
 
 def _check_variables(line: xt.Line, variables: Mapping[str, ArrayLike]) -> None:
-    if not isinstance(variables, Mapping):
-        raise SpinError("variables takes a dict, as in variables={'kqf': values}.")
+    variable_names(line, variables)
     for name in variables:
-        if name not in line.vars:
-            raise SpinError(f"The line has no variable {name!r}. See line.vars.get_table().")
         if name in (*ACTIONS, *ENERGIES, *RESULT_COLUMNS, "delta0", "name"):
             raise SpinError(
                 f"The variable {name!r} has the name of a column of the scan. Drive it by "
@@ -120,6 +125,8 @@ def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:
     at_rest = {"g_gamma": particle.anomalous_magnetic_moment[0], "energy0": particle.mass0}
     for name in given:
         least = at_rest.get(name, 0.0)
+        if name != "g_gamma":
+            _refuse_gev(name, float(values[name].min(initial=np.inf)), particle.mass0)
         if (values[name] * (np.sign(least) or 1) <= abs(least)).any():
             raise SpinError(
                 f"A particle at rest has {name} = {least:g}. Give values beyond that"
@@ -127,3 +134,12 @@ def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:
             )
     if "delta0" in values and (values["delta0"] <= -1).any():
         raise SpinError("delta0 is a relative momentum offset. Give values above -1.")
+
+
+def _refuse_gev(name: str, value: float, mass0: float) -> None:
+    at_rest = mass0 if name == "energy0" else 0.0
+    if at_rest < value * 1e9 and value < min(_LEAST_P0C, at_rest or _LEAST_BETA_GAMMA * mass0):
+        raise SpinError(
+            f"{name}={value:g} looks like GeV, but energies and momenta are in eV, and a particle "
+            f"at rest has {name} = {at_rest:g}. For {value:g} GeV give {value:g}e9."
+        )

@@ -35,7 +35,17 @@ def failed_row(error: Exception) -> Row:
     return {**dict.fromkeys(RESULT_COLUMNS, np.nan), **known}
 
 
-def _strongest_harmonics(harmonics: np.ndarray) -> list[list[float]]:
+def restored_row(saved: Row) -> Row:
+    """A row from a checkpoint. A damaged one raises KeyError, TypeError or ValueError."""
+    numbers = ("spin_tune", "p_lim", "closed_orbit_spin_tune", *TUNES, *_ERRORS)
+    row = {name: float(saved[name]) for name in numbers}
+    others = {name: saved[name] for name in ("converged", "n_samples", "maps", "reason")}
+    if np.isnan(row["spin_tune"]) and not saved["converged"]:
+        return {**row, **others}
+    return {**row, **others, "spinor": np.array(saved["spinor"], dtype=float).reshape(-1, 7)}
+
+
+def _strongest_harmonics(harmonics: np.ndarray) -> np.ndarray:
     """Rows (mx, my, mzeta, Re Ψ₁, Im Ψ₁, Re Ψ₂, Im Ψ₂): enough to recognize the solution by."""
     flat = harmonics.reshape(2, -1)
     strongest = np.argsort(-np.linalg.norm(flat, axis=0), kind="stable")[:_KEPT_HARMONICS]
@@ -43,4 +53,4 @@ def _strongest_harmonics(harmonics: np.ndarray) -> list[list[float]]:
         np.broadcast_arrays(*fourier.harmonic_numbers(harmonics.shape[1:])), (3, -1)
     )
     parts = np.ascontiguousarray(flat[:, strongest].T).view(float)
-    return np.hstack([numbers[:, strongest].T, parts.round(6)]).tolist()
+    return np.hstack([numbers[:, strongest].T, parts.round(6)])
