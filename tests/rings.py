@@ -9,6 +9,7 @@ import xtrack as xt
 from scipy.optimize import brentq
 
 import xspintune as xst
+from xspintune.lattice.orbit_models import use_second_order_models
 
 DATA = Path(__file__).with_name("data")
 
@@ -28,16 +29,19 @@ def sextupole_ring(rf=True, k2l=1.5):
     cell = ["qf", "sf", "gap", "mb", "gap", "qd", "sd", "gap", "mb", "gap"]
     line = env.new_line(components=[*3 * cell, "odd", *5 * cell, "rf"])
     line.particle_ref = xt.Particles("proton", p0c=5e9, anomalous_magnetic_moment=1.79284734463)
+    line.configure_bend_model(edge="full")
     xst.complete_spin_transport(line)
     return line
 
 
 def load_hera_p(shared, complete=True):
     line = xst.load(shared / "lattices" / "hera_p.madx")
+    use_second_order_models(line)
     for marker in [name for name in line.element_names if name.startswith("sn_")]:
         axis = (0, 0, 1) if marker == "sn_e" else (1, 0, 0)
         xst.insert_snake(line, f"snake_{marker}", at=marker, axis=axis)
     if complete:
+        use_second_order_models(line)
         xst.complete_spin_transport(line)
     return line
 
@@ -80,8 +84,19 @@ def frequency_near(signal, guess, width=3e-4):
     return brentq(slope, guess - width, guess + width, xtol=1e-14)
 
 
+def tune_shift(line, **actions):
+    field = xst.spin_field(line, **actions)
+    assert field.converged
+    return field.spin_tune - field.closed_orbit_spin_tune
+
+
 def small_ring(name):
-    line = xst.load(DATA / f"{name}.madx")
+    return load_complete(DATA / f"{name}.madx")
+
+
+def load_complete(path, **options):
+    line = xst.load(path, **options)
+    use_second_order_models(line)
     xst.complete_spin_transport(line)
     return line
 

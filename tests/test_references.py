@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from rings import advanced, folded, load_hera_p, load_lep, small_ring, tracked_spins
+from rings import (
+    advanced,
+    folded,
+    load_complete,
+    load_hera_p,
+    load_lep,
+    small_ring,
+    tracked_spins,
+    tune_shift,
+)
 from scipy.optimize import minimize_scalar
 
 import xspintune as xst
@@ -53,6 +62,29 @@ def test_the_papers_jump_is_at_the_minimum_of_p_lim_and_obeys_the_sum_rule(refer
 @pytest.mark.parametrize("name", ["fodo", "pole_faces", "solenoid_snake"])
 def test_the_small_rings(references, name):
     assert_rows(small_ring(name), references[name])
+
+
+def test_the_tune_shifts_and_chromaticities_of_direct_integration(references, shared):
+    block = references["tune_shifts"]
+    assert block["rows"]
+    for row in block["rows"]:
+        line = load_complete(shared / "lattices" / row["lattice"])
+        assert tune_shift(line, jy=1e-8) / 1e-8 == pytest.approx(
+            row["shift"], rel=block["relative_tolerance"]
+        )
+        if "madx_dq2" in row:  # which is by pt, where xtrack's is by delta
+            by_pt = line.twiss4d().dqy / line.particle_ref.beta0[0]
+            assert by_pt == pytest.approx(row["madx_dq2"], abs=1e-4)
+
+
+def test_the_linear_radiative_polarization(references, shared):
+    block = references["radiative_linear"]
+    assert block["rows"]
+    for row in block["rows"]:
+        gamma0 = row["g_gamma"] / 0.00115965218
+        line = load_complete(shared / "lattices" / block["lattice"], gamma0=gamma0)
+        found = xst.derbenev_kondratenko(line, 0, 0, 0).polarization
+        assert found == pytest.approx(row["polarization"], abs=block["tolerance"]["polarization"])
 
 
 def test_hera_p(references, hera_p):

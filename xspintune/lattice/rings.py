@@ -5,6 +5,7 @@ import xtrack as xt
 from scipy.linalg import block_diag
 
 from .elements import SpinRotator
+from .orbit_models import use_second_order_models
 from .snakes import insert_snake
 from .species import reference_particle
 from .transport import complete_spin_transport
@@ -94,5 +95,6 @@ def hera_like_ring(p0c: float = 820e9, snakes: bool = True) -> xt.Line:
         env["snake_angle"] = np.pi
         for quarter, axis in enumerate(2 * [(1, 0, 1), (1, 0, 0)], start=1):
             insert_snake(line, f"snake{quarter}", f"ip{quarter}", axis, "snake_angle")
+    use_second_order_models(line)
     complete_spin_transport(line)
     return line

@@ -1,7 +1,7 @@
 """Where a line should have spin corrections, and where it has them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import xtrack as xt
@@ -58,8 +58,24 @@ class Layout:
         parent = _xtrack.parent_name(self.elements[index])
         return self.elements[index] if parent is None else _xtrack.resolved(self.line, parent)
 
+    def whole_name(self, index: int) -> str:
+        """The name under which the environment holds `whole`."""
+        return origins(self.line, self.names[index])[-1]
+
+    def distance_to_bend(self, index: int, step: int, is_bend: Callable[[int], bool]) -> float:
+        """How far the next bend lies that no other dipole edge comes before."""
+        distance = 0.0
+        for other in self.walk(index, step):
+            element = self.elements[other]
+            if isinstance(element, xt.DipoleEdge):
+                break
+            if kinds.family(element) and is_bend(other):
+                return distance
+            distance += self.length(other)
+        return math.inf
+
     def circumference(self) -> float:
-        return sum(map(self._length, range(len(self.names))))
+        return sum(map(self.length, range(len(self.names))))
 
     def uncorrected(self) -> list[int]:
         """The elements whose spin transport is xtrack's alone, in the order of the line."""
@@ -81,7 +97,7 @@ class Layout:
         for index, correction in enumerate(self.elements):
             if not isinstance(correction, SpinCorrection):
                 continue
-            parent = next((i for i in self._walk(index, -1) if not self._is_gapless(i)), index)
+            parent = next((i for i in self.walk(index, -1) if not self._is_gapless(i)), index)
             if self.names[parent] == correction.parent_name and self._fits(correction, parent):
                 self.corrections[parent] = index
             else:
@@ -92,12 +108,12 @@ class Layout:
         has_settings = isinstance(self.elements[parent], (xt.DipoleEdge, xt.VariableSolenoid))
         return not has_settings or Setting.of(correction) == self._setting(parent)
 
-    def _walk(self, index: int, step: int) -> Iterator[int]:
+    def walk(self, index: int, step: int) -> Iterator[int]:
         """The other indices, once around the ring."""
         count = len(self.names)
         return ((index + step * distance) % count for distance in range(1, count))
 
-    def _length(self, index: int) -> float:
+    def length(self, index: int) -> float:
         element = self.elements[index]
         if not getattr(element, "isthick", False):
             return 0.0
@@ -105,7 +121,7 @@ class Layout:
         return whole.length * (1.0 if whole is element else element.weight)
 
     def _is_gapless(self, index: int) -> bool:
-        return kinds.is_passive(self.elements[index]) and self._length(index) == 0
+        return kinds.is_passive(self.elements[index]) and self.length(index) == 0
 
     def _setting(self, index: int) -> Setting:
         element = self.elements[index]
@@ -116,25 +132,17 @@ class Layout:
             "linear",
             "entry",
         ):
-            return Setting(self._distance_to_bend(index, -1) < self._distance_to_bend(index, 1))
+            before, after = (self.distance_to_bend(index, way, self._is_curved) for way in (-1, 1))
+            return Setting(before < after)
         return Setting()
 
-    def _distance_to_bend(self, index: int, step: int) -> float:
-        """How far the next bend lies that no other edge comes before."""
-        distance = 0.0
-        for other in self._walk(index, step):
-            element = self.elements[other]
-            if isinstance(element, xt.DipoleEdge):
-                break
-            whole = self.whole(other) if kinds.family(element) else None
-            if getattr(whole, "h", 0) or getattr(whole, "hxl", 0):
-                return distance
-            distance += self._length(other)
-        return math.inf
+    def _is_curved(self, index: int) -> bool:
+        whole = self.whole(index)
+        return bool(getattr(whole, "h", 0) or getattr(whole, "hxl", 0))
 
     def _field_goes_on(self, index: int, step: int) -> bool:
         """Whether the neighbour of a variable solenoid takes up its field without a jump."""
-        for other in self._walk(index, step):
+        for other in self.walk(index, step):
             neighbour, solenoid = self.elements[other], self.elements[index]
             if isinstance(neighbour, SpinCorrection) or self._is_gapless(other):
                 continue
