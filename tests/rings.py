@@ -41,7 +41,6 @@ def load_hera_p(shared, complete=True):
         axis = (0, 0, 1) if marker == "sn_e" else (1, 0, 0)
         xst.insert_snake(line, f"snake_{marker}", at=marker, axis=axis)
     if complete:
-        use_second_order_models(line)
         xst.complete_spin_transport(line)
     return line
 

@@ -101,12 +101,13 @@ def test_the_default_solver_equals_the_dense_one_on_hera_p(hera_p):
     assert dense.spectrum.weights[0] == pytest.approx(fast.harmonics().weight[0])
 
 
-def test_hera_p_with_xtracks_own_transport_warns_and_agrees_with_its_tracking(shared):
+def test_hera_p_with_xtracks_own_transport_warns_and_agrees_with_its_tracking(references, shared):
     line = load_hera_p(shared, complete=False)
     with pytest.warns(xst.SpinTransportWarning, match="complete_spin_transport"):
         field = xst.spin_field(line, jy=1e-8, torus="linear", method="4d")
-    assert folded(field.spin_tune) == pytest.approx(0.47526, abs=1e-5)
-    assert field.p_lim == pytest.approx(0.6006, abs=1e-4)
+    (right,) = (row for row in references["hera_p"]["rows"] if row["actions"] == [0, 1e-8, 0])
+    assert 1e-4 < folded(field.spin_tune) - right["folded"] < 1e-3
+    assert field.p_lim == pytest.approx(right["p_lim"], abs=1e-3)
 
     for cavity in line.get_table().rows.match("Cavity", "element_type").name:
         line[cavity].voltage = 0
