@@ -227,7 +227,10 @@ def test_calls_and_outputs(tmp_path, start):
     [
         (line_with("x: elseparator, l=1, ey=.1;"), r"elseparator ey \(x\)"),
         (line_with("x: quadrupole, l=1, k1=.1, ktap=.1;"), "quadrupole ktap"),
-        (line_with("x: quadrupole, l=1, k1:=kf*ranf();"), "will not follow"),
+        (
+            line_with("x: quadrupole, l=1, k1:=kf*ranf();"),
+            "random number sets the attribute k1 of x",
+        ),
         (line_with("x: qf;", after=f"{SELECT} ealign, dx=1e-3; use, period=ring;"), "wiped"),
         (line_with('x: marker; system, "echo";'), "was not run"),
         (line_with("x: marker;", after="if (kf > 0) {stop;}"), "stopped early"),
@@ -246,17 +249,13 @@ def test_what_is_left_out_is_warned_of(read, text, note):
 @pytest.mark.parametrize(
     ("mistake", "cause"),
     [
-        ("a = 1\nb = 2;", "line 4.*semicolon"),
         ("y: drift, l=1\nz: drift, l=2;", "line 4.*semicolon"),
         ('title, "ring"\nkf = 2;', "line 4.*semicolon"),
-        ("a = (1 + 2;", "line 4.*do not match"),
-        ("a = 1 + ;", "line 4"),
-        ("y: multipole, knl={0, , 1};", "line 4.*value is missing"),
         ("y: quadrupole, k11=1;", "line 4.*k11"),
         ("y: quadrupol, l=1;", "line 4.*quadrupol"),
-        ("qff, k1=1;", "line 4.*qff"),
-        ("a = 1e;", "line 4.*`1e`"),
-        ("a = 2 - -qf->l;", "line 4.*parentheses"),
+        ("y: drift, l=2*-1;", "line 4.*parentheses"),
+        ("y: multipole, knl={0, 1;", "line 4.*do not match"),
+        ("y: line=(qf, y); z: line=(y); if (1 > 0) {a = 1;}", "contains itself"),
         ("/* open", "line 4.*never closed"),
         ('call, file="none.str";', "none.str.*does not exist"),
         ('if (kf > 0) {call, file="none.str";}', "none.str.*does not exist"),
@@ -269,6 +268,31 @@ def test_mistakes_are_named(read, mistake, cause):
 
 
 @pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        ("kf = 0.5\nb = 2;", "line 4.*semicolon"),
+        ("kf = (0.5 + 0.2;", "line 4.*do not match"),
+        ("kf = 0.5 + ;", "line 4.*value is missing"),
+        ("x: multipole, knl={0, , 1};", "line 4.*value is missing"),
+        ("qff, k1=1;", "line 4.*qff"),
+        ("kf = 0.5e;", "line 4.*`0.5e`"),
+        ("kf = -0.1*-2;", "line 4.*parentheses"),
+        ("kf = 0.7**2;", r"line 4.*power as \^"),
+        ("# qf: quadrupole, l=0.3, k1=1.0;", "line 4.*skipped up to its semicolon"),
+        ("# a remark\nkf = 0.5;", "line 4.*skipped up to its semicolon"),
+        ("x: multipole, l=1, knl={0, 0.1};", r"multipole l \(x\)|non-zero length"),
+    ],
+)
+@BOTH_READERS
+def test_what_madx_reads_past_loads_as_there_with_a_warning(read, start, mistake, cause):
+    members = "qf, at=1; x, at=3; qd, at=6;"
+    text = start.strip() + sequence_with(members, before=f"x: marker; {mistake}")
+    with pytest.warns(SpinWarning, match=cause):
+        line = read(text)
+    assert_as_in_madx(line, text)
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
         (line_with("", "nowhere"), "nowhere"),
@@ -277,7 +301,6 @@ def test_mistakes_are_named(read, mistake, cause):
         (line_with("x: solenoid, ks=.1, ksi=.1;"), "solenoid x is thin"),
         (line_with("x: rfmultipole, knl={0, .1};"), "cannot be converted"),
         (line_with("x: marker;").replace("pc=3.3", "pc=3.3, bv=-1"), "bv=-1"),
-        (line_with("x: qf, k1=1/beam->pc;").replace(BEAM, ""), "reads the beam"),
     ],
     ids=lambda value: value if len(value) < 40 else "",
 )

@@ -12,6 +12,11 @@ from ..errors import SpinError
 ENERGY_NAMES = ("p0c", "energy0", "gamma0", "kinetic_energy0")
 # Takes in masses rounded to three or four digits, and tells the H⁻ ion from the antiproton.
 _MASS_TOLERANCE = 5e-4
+# No machine's figure in GeV is larger. In eV, a proton with this momentum has only 5 eV of energy.
+_MOST_GEV = 1e5
+# In eV. Only the slowest stored ions and electrons come near, so these bounds are lower.
+_LEAST_KINETIC_ENERGY = 1e3
+_LEAST_P0C_OVER_MASS = 0.02
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,12 @@ def momentum(mass0: float, energy: dict[str, float]) -> float:
     ((name, given),) = energy.items()
     value = finite_number(given, name)
     at_rest = {"energy0": mass0, "gamma0": 1.0}.get(name, 0.0)
+    least = {"p0c": _LEAST_P0C_OVER_MASS * mass0, "kinetic_energy0": _LEAST_KINETIC_ENERGY}
+    if name != "gamma0" and at_rest / 1e9 < value < min(least.get(name, at_rest), _MOST_GEV):
+        raise SpinError(
+            f"{name}={value:g} looks like GeV, but energies and momenta are in eV. Write "
+            f"{name}={value:g}e9. For a particle that really is this slow, give gamma0."
+        )
     if value <= at_rest:
         raise SpinError(
             f"{name}={value:g} is not above {at_rest:g}, its value for a particle at rest. "

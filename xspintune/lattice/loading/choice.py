@@ -1,5 +1,6 @@
 """Which of a file's lines to take."""
 
+import difflib
 from collections.abc import Collection
 
 from ...errors import SpinError
@@ -20,7 +21,10 @@ def choose_line(wanted: str | None, names: Collection[str], likely: Collection[s
         )
     matches = [wanted] if wanted in names else [n for n in names if n.lower() == wanted.lower()]
     if len(matches) != 1:
-        raise SpinError(f"There is no sequence {wanted!r}. Choose from {_listed(names)}.")
+        by_lower_case = {name.lower(): name for name in names}
+        nearest = difflib.get_close_matches(wanted.lower(), by_lower_case, n=1)
+        hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+        raise SpinError(f"There is no sequence {wanted!r}.{hint} Choose from {_listed(names)}.")
     return matches[0]
 
 

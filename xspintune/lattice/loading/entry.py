@@ -8,6 +8,7 @@ import xtrack as xt
 
 from ..._files import PathLike
 from ...errors import SpinError
+from .limits import MAX_ELEMENTS, TIMEOUT, Limits, limits_from
 from .madx import read_madx
 from .reference import Beam, requested_beam, set_reference_particle
 from .text import read_text
@@ -24,6 +25,8 @@ def load(
     gamma0: float | None = None,
     kinetic_energy0: float | None = None,
     anomalous_magnetic_moment: float | None = None,
+    max_elements: float | None = MAX_ELEMENTS,
+    timeout: float | None = TIMEOUT,
 ) -> xt.Line:
     """Read a line from one xsuite JSON file or from MAD-X files, ready for spin tracking.
 
@@ -40,6 +43,10 @@ def load(
         The reference energy; at most one of them.
     anomalous_magnetic_moment : float, optional
         G = g/2 − 1. By default the saved one, or where that is zero, the one of the species.
+    max_elements : int or None
+        A longer line is refused. None is no limit.
+    timeout : float or None
+        The seconds after which a script that is run in MAD-X is stopped. None is no limit.
 
     Returns
     -------
@@ -51,7 +58,8 @@ def load(
     requested = requested_beam(particle, energy, anomalous_magnetic_moment)
     if not isinstance(sequence, str | None):
         raise SpinError(f"sequence={sequence!r} is not a name. Give the sequence's name as a str.")
-    line, saved = _read(_as_paths(paths), sequence)
+    limits = limits_from(max_elements, timeout)
+    line, saved = _read(_as_paths(paths), sequence, requested, limits)
     set_reference_particle(line, saved, requested)
     line.configure_spin("auto")
     return line
@@ -67,13 +75,17 @@ def _as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return [Path(path).expanduser() for path in given]  # type: ignore[arg-type]
 
 
-def _read(paths: list[Path], sequence: str | None) -> tuple[xt.Line, Beam | None]:
+def _read(
+    paths: list[Path], sequence: str | None, requested: Beam, limits: Limits
+) -> tuple[xt.Line, Beam | None]:
     files = [(path, read_text(path)) for path in paths]
     if not any(is_json(*file) for file in files):
-        return read_madx(files, sequence)
+        return read_madx(files, sequence, requested, limits)
     if len(files) > 1:
         raise SpinError(
             "A JSON file holds a whole lattice and cannot be joined with other files. Load it "
             "alone, then set its variables with line.vars.load(...)."
         )
-    return read_json(*files[0], sequence)
+    line, saved = read_json(*files[0], sequence)
+    limits.require_size(f"The line in {paths[0]}", len(line.element_names))
+    return line, saved

@@ -39,6 +39,8 @@ def requested_beam(
         raise SpinError(f"{' and '.join(energy)} each set the energy. Give only one of them.")
     beam = _particle_argument(particle)
     if energy:
+        # Before a script is run with it. Without a species, the lightest one sets the bounds.
+        momentum((beam.species or species_named("electron")).mass0, energy)
         beam = replace(beam, energy=energy, energy_may_be_default=False)
     if moment is not None:
         beam = replace(beam, moment=finite_number(moment, "anomalous_magnetic_moment"))

@@ -1,6 +1,7 @@
 """Making the xtrack line of a MAD-X lattice."""
 
 from collections import defaultdict
+from itertools import pairwise
 from typing import Any
 
 import xobjects as xo
@@ -10,10 +11,11 @@ from xdeps.refs import is_ref
 from ....errors import SpinError
 from ... import _xtrack
 from ..._xtrack import drift_of_length, value_of
+from ...frozen_knobs import record_frozen
 from .apertures import aperture
 from .convert import Recipe, convert
 from .knobs import Knobs
-from .model import Element, Lattice
+from .model import Element, Gap, Lattice
 from .settings import Settings
 
 
@@ -24,8 +26,12 @@ def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
     builder = _Builder(lattice)
     names = [name for item in lattice.items for name in builder.names_of(item)]
     notes = builder.notes()
+    for expression, what in lattice.frozen.items():
+        builder.knobs.freeze(expression, what)
     builder.knobs.define_the_rest()
     line = builder.line
+    pairs = pairwise([*names, "the end of the sequence"])
+    record_frozen(line, builder.knobs.frozen, {a: b for a, b in pairs if a in builder.moving_gaps})
     line.element_names = names
     if lattice.name not in line.env:
         line.env.lines[lattice.name] = line
@@ -35,17 +41,20 @@ def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
 class _Builder:
     def __init__(self, lattice: Lattice) -> None:
         self.line = xt.Environment().new_line()
-        self.knobs = Knobs(self.line.env, lattice.variables)
+        self._taken = {item.name for item in lattice.items if isinstance(item, Element)}
+        self.knobs = Knobs(self.line.env, lattice.variables, self._taken)
+        self.moving_gaps: set[str] = set()
+        self._gaps: dict[Gap, str] = {}
         self._lattice = lattice
         self._buffer = xo.context_default.new_buffer()
         self._names: dict[str, list[str]] = {}
         self._left_out: dict[str, list[str]] = defaultdict(list)
 
-    def names_of(self, item: Element | float) -> list[str]:
+    def names_of(self, item: Element | Gap) -> list[str]:
         """The names that stand for an element or gap in the line. They are defined on first use."""
-        if not isinstance(item, Element):
+        if isinstance(item, Gap):
             # Rounding lets gaps that differ by rounding errors share one drift.
-            return [drift_of_length(self.line.env, round(item, 12))]
+            return [self._drift(Gap(round(item.length, 12), item.terms))]
         if item.name not in self._names:
             try:
                 self._names[item.name] = self._define(item)
@@ -63,12 +72,34 @@ class _Builder:
                 f"These MAD-X attributes are not applied: {'; '.join(cases)}. Set them to zero "
                 "in the file, or add their effect to the line."
             )
-        if self.knobs.frozen:
+        if self.knobs.random:
             notes.append(
-                "These deferred expressions keep MAD-X's present value, and will not follow "
-                f"their variables: {_some(self.knobs.frozen)}. Load again after changing those."
+                f"A deferred random number sets {_some(self.knobs.random)}. MAD-X draws it anew at "
+                "each use, and the line keeps one draw. Write = for := to have the same in both."
+            )
+        if renamed := self.knobs.renamed():
+            notes.append(
+                "In xtrack a variable cannot share its name with an element, so "
+                f"{_some([f'the variable {old} is called {new}' for old, new in renamed.items()])}."
             )
         return notes
+
+    def _drift(self, gap: Gap) -> str:
+        if not gap.terms:
+            return drift_of_length(self.line.env, gap.length)
+        if gap not in self._gaps:
+            what = "the position of an element"
+            changes = (factor * self.knobs.change_of(text, what) for text, factor in gap.terms)
+            name = self._gaps[gap] = self._free_name(f"gap_{len(self._gaps) + 1}")
+            self._add(name, (xt.Drift, {"length": sum(changes, gap.length)}))
+            self.moving_gaps.add(name)
+        return self._gaps[gap]
+
+    def _free_name(self, name: str) -> str:
+        while name in self._taken or name in self._lattice.variables or name in self.line.vars:
+            name += "_"
+        self._taken.add(name)
+        return name
 
     def _define(self, element: Element) -> list[str]:
         species = self._lattice.beam.species
@@ -79,14 +110,13 @@ class _Builder:
             self._left_out[f"{element.kind} {attribute}"].append(element.name)
         if limit is None:
             return [element.name]
-        made.name_associated_aperture = f"{element.name}_aper"
+        made.name_associated_aperture = self._free_name(f"{element.name}_aper")
         self._add(made.name_associated_aperture, limit)
         return [made.name_associated_aperture, element.name]
 
     def _add(self, name: str, recipe: Recipe) -> Any:
         cls, fields = recipe
         element = cls(**{key: _values(item) for key, item in fields.items()}, _buffer=self._buffer)
-        # Not through env.elements, since MAD-X lets an element and a variable share a name.
         _xtrack.element_dict(self.line)[name] = element
         reference = self.line.element_refs[name]
         for key, item in fields.items():

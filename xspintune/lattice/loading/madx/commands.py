@@ -1,7 +1,9 @@
 """What can be told about MAD-X commands without running them."""
 
 import re
+from collections.abc import Collection
 
+from ..choice import choose_line
 from .keywords import DISPLAY_COMMANDS
 from .script import flattened
 from .statements import NAME, Statement
@@ -23,12 +25,26 @@ def defined_lines(script: list[Statement]) -> list[str]:
     return list(dict.fromkeys(s.label for s in definitions if s.label))
 
 
+def choose_sequence(
+    script: list[Statement], wanted: str | None, names: Collection[str], likely: Collection[str]
+) -> str:
+    """The name in MAD-X's lower case. Messages have the names as the script spells them."""
+    definitions = (s for s in flattened(script) if s.command in ("line", "sequence"))
+    spelled = {s.label: s.spelled[: len(s.label)] for s in definitions if s.label}
+    names, likely = ([spelled.get(name, name) for name in group] for group in (names, likely))
+    return choose_line(wanted, names, likely).lower()
+
+
+def line_members(line: Statement) -> list[str]:
+    return re.findall(NAME, line.rest)
+
+
 def outermost_lines(script: list[Statement]) -> list[str]:
     """The lines and sequences that are not part of another."""
     members: set[str | None] = set()
     for statement in flattened(script):
         if statement.command == "line":
-            members.update(re.findall(NAME, statement.rest))
+            members.update(line_members(statement))
         elif statement.argument("at") is not None:
             members.update((statement.command, statement.argument("element")))
     return [name for name in defined_lines(script) if name not in members]

@@ -7,11 +7,13 @@ from itertools import zip_longest
 from typing import Any
 
 import xtrack as xt
+from xdeps.refs import is_ref
 
 from ....errors import SpinError
+from ..._xtrack import value_of
 from .keywords import MONITORS
 from .model import chord_over_arc
-from .settings import Settings
+from .settings import Settings, is_zero
 
 Recipe = tuple[type, dict[str, Any]]
 
@@ -36,8 +38,12 @@ def convert(element: Settings) -> Recipe:
 
 def _total(*terms: Any) -> Any:
     """The sum, without adding plain zeros to an expression."""
-    kept = [term for term in terms if not (isinstance(term, int | float) and term == 0)]
+    kept = [term for term in terms if not is_zero(term)]
     return sum(kept[1:], kept[0]) if kept else 0.0
+
+
+def _product(first: Any, second: Any) -> Any:
+    return 0.0 if is_zero(first) or is_zero(second) else first * second
 
 
 def _placement(element: Settings) -> dict[str, Any]:
@@ -77,18 +83,18 @@ def _unknown(element: Settings) -> Recipe:
 
 def _bend(element: Settings) -> Recipe:
     angle, length = element["angle"], element["l"]
-    if element.number("l") == 0 and element.number("angle") != 0:
+    if value_of(length) == 0 and element.number("angle") != 0:
         raise SpinError(f"The bend {element.name} has no length. Give l, or make it a multipole.")
     fields = {"angle": angle, "length": length, "k1": element["k1"], "k2": element["k2"]}
     if element.kind == "rbend":
-        is_knob = not isinstance(angle, float)
-        ratio = element.functions.sinc(angle / 2) if is_knob else chord_over_arc(angle)
+        ratio = element.functions.sinc(angle / 2) if is_ref(angle) else chord_over_arc(angle)
         del fields["length"]
         fields["length_straight"] = length if element.rbarc else length * ratio
         length = length / ratio if element.rbarc else length
-    if element.number("k0") != 0:  # to MAD-X, a k0 of zero means the field that fits the angle
-        feed_down = (element["k0"] * length - angle) / 2
-        fields.update(k0=element["k0"], k0_from_h=False)
+    if not is_zero(element["k0"]):  # to MAD-X, a k0 of zero means the field that fits the angle
+        k0 = element.first_set(element["k0"], angle / (length + element.one_if_zero(length)))
+        feed_down = (k0 * length - angle) / 2
+        fields.update(k0=k0, k0_from_h=False)
         fields.update(edge_entry_angle_fdown=feed_down, edge_exit_angle_fdown=feed_down)
     skew = (0.0, element["k1s"] * length) if "k1s" in element else ()
     fields |= _edges(element) | _multipoles(element, skew=skew) | _placement(element)
@@ -96,11 +102,13 @@ def _bend(element: Settings) -> Recipe:
 
 
 def _edges(element: Settings) -> dict[str, Any]:
+    fint, fintx = element["fint"], element.get("fintx", -1.0)
+    has_fintx = element.one_if_zero(fintx - abs(fintx))  # a negative one stands for fint
     return {
         "edge_entry_angle": element["e1"],
         "edge_exit_angle": element["e2"],
-        "edge_entry_fint": element["fint"],
-        "edge_exit_fint": element["fintx" if element.number("fintx", -1) >= 0 else "fint"],
+        "edge_entry_fint": fint,
+        "edge_exit_fint": _total(_product(has_fintx, fintx), _product(1 - has_fintx, fint)),
         "edge_entry_hgap": element["hgap"],
         "edge_exit_hgap": element["hgap"],
         "edge_entry_active": not element.number("kill_ent_fringe"),
@@ -121,41 +129,49 @@ def _magnet(cls: type, strength: str, element: Settings) -> Recipe:
 
 def _multipole(element: Settings) -> Recipe:
     fields = {"length": element["lrad"], **_multipoles(element), **_placement(element)}
-    normal, skew = (any(element.numbers(name)[:1]) for name in ("knl", "ksl"))
-    has_angle = element.number("angle") != 0
-    if skew and (normal or has_angle):
-        raise SpinError(
-            f"The multipole {element.name} bends in both planes. Write it as knl with a tilt."
-        )
-    # Without an angle, the dipole strength bends the reference orbit.
-    dipole = element.array("ksl" if skew else "knl")[:1]
-    fields["hxl"] = element["angle"] if has_angle else _total(*dipole)
-    if skew:  # xtrack bends in x only, so we tilt the frame and roll the field back
-        fields["rot_s_rad"] = _total(element["tilt"], -math.pi / 2)
-        fields |= _rolled(fields, math.pi / 2)
-    if normal or skew or has_angle:
+    normal, skew = (_total(*element.array(name)[:1]) for name in ("knl", "ksl"))
+    # The dipole strengths bend the reference orbit, unless an angle is given for the normal one.
+    fields["hxl"] = angle = element.first_set(element["angle"], normal)
+    if not is_zero(skew):  # xtrack bends in x only, so we tilt the frame and roll the field back
+        fields["hxl"], roll = _bend_plane(element, angle, skew)
+        fields["rot_s_rad"] = _total(element["tilt"], -roll)
+        fields |= _rolled(element, fields, roll)
+    if not is_zero(fields["hxl"]):
         # Moving a thin bend in xtrack moves the reference orbit too, which would hide the error.
         element.reject("ds", "ealign ds")
-        if roll := element.number("dpsi") + element.number("ealign dpsi"):
-            del fields["rot_s_rad_no_frame"]
-            fields |= _rolled(fields, roll)
+        if not is_zero(roll := fields.pop("rot_s_rad_no_frame", 0.0)):
+            fields |= _rolled(element, fields, roll)
     return xt.Multipole, fields
 
 
-def _rolled(fields: dict[str, Any], angle: float) -> dict[str, Any]:
+def _bend_plane(element: Settings, normal: Any, skew: Any) -> tuple[Any, Any]:
+    """The whole angle of a bend in both planes, and the roll that makes it a horizontal one."""
+    if is_zero(normal):
+        return skew, math.pi / 2
+    functions = element.functions if is_ref(normal) or is_ref(skew) else math
+    return functions.sqrt(normal * normal + skew * skew), functions.atan2(skew, normal)
+
+
+def _rolled(element: Settings, fields: dict[str, Any], angle: Any) -> dict[str, Any]:
     """knl and ksl of the same field, rolled by `angle` about s."""
     knl, ksl = [], []
     orders = zip_longest(fields.get("knl", []), fields.get("ksl", []), fillvalue=0.0)
     for poles, (normal, skew) in enumerate(orders, start=1):
-        cos, sin = (round(function(poles * angle), 15) for function in (math.cos, math.sin))
-        knl.append(_total(normal * cos, skew * sin))
-        ksl.append(_total(skew * cos, -normal * sin))
+        if is_ref(angle):
+            cos, sin = element.functions.cos(poles * angle), element.functions.sin(poles * angle)
+        else:
+            cos, sin = (round(function(poles * angle), 15) for function in (math.cos, math.sin))
+        knl.append(_total(_product(normal, cos), _product(skew, sin)))
+        ksl.append(_total(_product(skew, cos), _product(normal, -sin)))
     return {"knl": knl, "ksl": ksl}
 
 
 def _kicker(element: Settings) -> Recipe:
-    thick = element.number("l") != 0
-    fields = {"length": element["l" if thick else "lrad"], "isthick": thick}
+    length = element["l"]
+    if is_ref(length) and value_of(length) == 0 and not is_zero(element["lrad"]):
+        length = element.number("l")  # a knob cannot turn a thin element into a thick one
+    thick = not is_zero(length)
+    fields = {"length": length if thick else element["lrad"], "isthick": thick}
     kicks = {"knl": [-_kick(element, "h", "dkn")], "ksl": [_kick(element, "v", "dks")]}
     return xt.Multipole, fields | kicks | _placement(element)
 
@@ -164,17 +180,15 @@ def _kick(element: Settings, plane: str, error_name: str) -> Any:
     """The kick in the plane "h" or "v", with its field error and what `correct` has added."""
     if element.kind not in ("kicker", "tkicker", f"{plane}kicker"):
         return 0.0
-    element.ignore(f"{plane}kick")
-    uses_kick = element.number("kick") != 0 or f"{plane}kick" not in element
     errors = element.numbers(f"efcomp {error_name}")
     if any(errors[1:]):
         element.reject(f"efcomp {error_name}")
-    own = element["kick" if uses_kick else f"{plane}kick"]
+    own = element.first_set(element["kick"], element[f"{plane}kick"])
     return _total(own, element[f"correct c{plane}kick"], *errors[:1])
 
 
 def _solenoid(element: Settings) -> Recipe:
-    if element.number("l") == 0 and element.number("ksi") != 0:
+    if value_of(element["l"]) == 0 and element.number("ksi") != 0:
         raise SpinError(
             f"The solenoid {element.name} is thin, and xtrack has only thick ones. Give it a "
             "length, or keep it whole in makethin."
@@ -188,11 +202,10 @@ def _cavity(cls: type, voltage: str, element: Settings) -> Recipe:
     # MAD-X's volt is the energy that the particle gains, whatever its charge.
     fields = {"length": element["l"], voltage: element["volt"] * (_MEGA / abs(element.charge))}
     fields["phase"] = element["lag"] * math.tau
-    if cls is xt.Cavity and element.number("harmon"):
-        element.ignore("freq")  # MAD-X overwrites it
+    fields["frequency"] = element["freq"] * _MEGA
+    if cls is xt.Cavity:  # where harmon is set, MAD-X overwrites freq
         fields["harmonic"] = element["harmon"]
-    else:
-        fields["frequency"] = element["freq"] * _MEGA
+        fields["frequency"] = _product(element.one_if_zero(element["harmon"]), fields["frequency"])
     return cls, fields | _placement(element)
 
 

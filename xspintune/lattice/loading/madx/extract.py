@@ -8,14 +8,18 @@ import numpy as np
 
 from ..reference import Beam
 from .beams import DEFAULT_BEAM, ENERGY_KEYS, MADX_SPECIES, SPECIES_KEYS, beam_from
-from .model import Attribute, Element, Lattice, Quantity
+from .model import Attribute, Element, Gap, Lattice, Quantity
+from .positions import connect_gaps
+from .solenoids import SPARE_ATTRIBUTE
 from .staging import PREFIX
 from .statements import ARROW, Statement
 
 _ALIGNMENT = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi", "arex", "arey")
 
 
-def extract_lattice(madx: Any, name: str, beams: list[Statement]) -> Lattice:
+def extract_lattice(
+    madx: Any, name: str, script: list[Statement], beams: list[Statement], requested: Beam
+) -> Lattice:
     """The sequence `name`. `beams` are the beam statements that were run."""
     sequence = madx.sequence[name]
     nodes = [node for node in sequence.expanded_elements if not _is_sequence_end(node)]
@@ -24,7 +28,9 @@ def extract_lattice(madx: Any, name: str, beams: list[Statement]) -> Lattice:
     items = [reader.item(node, repeated=counts[node.name] > 1) for node in nodes]
     parameters = madx.globals.cmdpar.items()
     variables = {n: reader.quantity(p.value, p.expr) for n, p in parameters if PREFIX not in n}
-    lattice = Lattice(name, items, variables, _beam(madx, name, beams), bool(madx.options.rbarc))
+    beam = _beam(madx, name, beams, requested)
+    lattice = Lattice(name, items, variables, beam, bool(madx.options.rbarc))
+    connect_gaps(lattice, script, reader.resolve)
     if not madx.options.thin_foc and any(_is_thin_bend(node) for node in nodes):
         lattice.notes.append(
             "The option thin_foc=false is not applied: thin bends with lrad focus in xtrack. "
@@ -41,7 +47,7 @@ def _is_sequence_end(node: Any) -> bool:
     return node.name.endswith(("$start", "$end")) and node.base_name == "marker"
 
 
-def _beam(madx: Any, name: str, statements: list[Statement]) -> Beam:
+def _beam(madx: Any, name: str, statements: list[Statement], requested: Beam) -> Beam:
     """MAD-X's values of those settings that the file gave."""
     owner = name if name in madx.beams else DEFAULT_BEAM
     beam = madx.beams[owner]
@@ -55,11 +61,14 @@ def _beam(madx: Any, name: str, statements: list[Statement]) -> Beam:
     keys = ["bv", *(key for key in SPECIES_KEYS if any(s.argument(key) for s in own))]
     energies = [key for s in own for key in ENERGY_KEYS[::-1] if s.argument(key) is not None]
     settings = {key: beam[key] for key in (*keys, *energies[-1:])}
-    if beam.particle in MADX_SPECIES:  # MAD-X has overwritten what the file gave with its name
+    # MAD-X has overwritten the mass and charge that the file gave with those of the name.
+    if beam.particle in MADX_SPECIES and not requested.species:
         last = next((s for s in reversed(own) if s.argument("particle")), None)
         stated = {key: last.argument(key) for key in ("mass", "charge")} if last else {}
         settings |= {key: madx.eval(text) for key, text in stated.items() if text}
-    return beam_from(settings)
+    if requested.species and "mass" in settings:
+        settings["charge"] = beam.charge
+    return beam_from(settings, requested)
 
 
 class _Reader:
@@ -69,9 +78,9 @@ class _Reader:
         self._defaults: dict[str, dict[str, Any]] = {}
         self._attributes: dict[str, dict[str, Attribute]] = {}
 
-    def item(self, node: Any, repeated: bool) -> Element | float:
+    def item(self, node: Any, repeated: bool) -> Element | Gap:
         if node.occ_cnt == 0 and node.base_name == "drift":  # MAD-X's filling of a gap
-            return float(node.length)
+            return Gap(float(node.length))
         if node.name not in self._attributes:
             self._attributes[node.name] = self._read_attributes(node)
         errors = _errors(node)
@@ -80,7 +89,10 @@ class _Reader:
         return Element(name, node.base_name, self._attributes[node.name] | errors)
 
     def quantity(self, value: float, expression: str | None) -> Quantity:
-        return Quantity(float(value), ARROW.sub(self._arrow, expression) if expression else None)
+        return Quantity(float(value), self.resolve(expression) if expression else None)
+
+    def resolve(self, expression: str) -> str:
+        return ARROW.sub(self._arrow, expression)
 
     def _arrow(self, match: re.Match[str]) -> str:
         if match[0] not in self._arrows:
@@ -90,10 +102,17 @@ class _Reader:
     def _behind(self, match: re.Match[str]) -> str:
         """The expression behind ``element->attribute``, so that it follows the same knobs."""
         value = self._madx.eval(match[0])
-        if match[1] in self._madx.elements and not match[3]:
-            parameter = self._madx.elements[match[1]].cmdpar.get(match[2])
-            if parameter is not None and parameter.expr and parameter.value == value:
-                return f"({self.quantity(value, parameter.expr).expression})"
+        owner, attribute, index = match.groups()
+        parameter = None
+        if owner in self._madx.sequence and attribute == "l":  # the place of its last marker
+            parameter = self._madx.sequence[owner].elements[-1].cmdpar["at"]
+        elif owner in self._madx.elements:
+            parameter = self._madx.elements[owner].cmdpar.get(attribute)
+        expression = None if parameter is None else parameter.expr
+        if isinstance(expression, list):
+            expression = dict(enumerate(expression, start=1)).get(int(index[1:-1]) if index else 1)
+        if expression and self._madx.eval(expression) == value:
+            return f"({self.resolve(expression)})"
         return f"({value!r})"
 
     def _read_attributes(self, node: Any) -> dict[str, Attribute]:
@@ -113,6 +132,8 @@ class _Reader:
             else:
                 is_word = isinstance(value, str)
                 attributes[name] = value if is_word else self.quantity(value, expression)
+        if node.base_name == "solenoid":
+            attributes.pop(SPARE_ATTRIBUTE, None)
         return attributes
 
 

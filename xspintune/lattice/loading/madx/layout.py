@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from .model import POSITION_TOLERANCE, Element, Quantity, chord_over_arc
+from ...frozen_knobs import POSITION_TOLERANCE
+from .model import Element, Gap, Quantity, chord_over_arc
 from .statements import NAME, split_at_commas
 from .variables import Value, Variables
 
@@ -46,7 +47,7 @@ def expand_line(members: str, lines: dict[str, str]) -> list[str]:
 
 def expand_sequence(
     sequence: Sequence, elements: dict[str, Element], variables: Variables
-) -> Iterator[Element | float]:
+) -> Iterator[Element | Gap]:
     """The sequence's elements, with the gaps between them."""
     reached = 0.0
     positions = _positions(sequence, elements, variables)
@@ -77,16 +78,16 @@ def _positions(
         yield at
 
 
-def _gap(length: float, before: str) -> Iterator[float]:
+def _gap(length: float, before: str) -> Iterator[Gap]:
     if length < -POSITION_TOLERANCE:
         raise ValueError(f"{before} overlaps the element before it by {-length:.6g} m")
     if length > POSITION_TOLERANCE:
-        yield length
+        yield Gap(length)
 
 
 def _length(element: Element) -> float:
     length, angle = (element.attributes.get(name) for name in ("l", "angle"))
-    if not isinstance(length, Quantity):
+    if not isinstance(length, Quantity) or element.kind == "multipole":  # thin whatever its l
         return 0.0
     if element.kind == "rbend" and isinstance(angle, Quantity):
         return length.value / chord_over_arc(angle.value)

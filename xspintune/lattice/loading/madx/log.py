@@ -1,5 +1,6 @@
 """What MAD-X printed. It reads on after many mistakes, and says so only here."""
 
+import mmap
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,6 @@ _ENTRY = re.compile(
     r"|(?:\+{6} (?:warning|error)|\+=\+=\+= fatal): *(?P<message>.*)",
     re.MULTILINE | re.IGNORECASE,
 )
-_SKIPPED = re.compile(r"not recogni|illegal|unknown|not found|skipped|missing|undefined|invalid")
 # These do not touch the lattice, and `beams` knows more particles than MAD-X.
 _HARMLESS = re.compile(r"^both .* specified|unknown particle|^tw(iss|cpin|cpgo)|^tmclor")
 _REPORTS = {"twiss", "survey", "write", "print", "printf", "save", "emit", "aperture", "savebeta"}
@@ -24,24 +24,43 @@ class Log:
         self._path = path
         self._statements = statements
 
-    def raise_for_skipped(self) -> None:
-        for statement, message in self._complaints():
-            if _SKIPPED.search(message.lower()):
-                raise _error(statement, message)
-
     def failure(self) -> SpinError:
         """The error for a MAD-X that has stopped."""
         entries = list(self._entries())
         statement, message = entries[-1] if entries else (None, None)
-        skipped = (entry for entry in self._complaints() if _SKIPPED.search(entry[1].lower()))
-        return _error(*next(skipped, (statement, message or "it crashed")))
+        earlier = [text for place, text in self._findings().items() if place is not statement]
+        cause = _describe(statement, message or "it crashed")
+        return SpinError(
+            f"MAD-X found an error{cause}. Correct the file."
+            + (f" Before that it warned{earlier[0]}." if earlier else "")
+        )
 
-    def notes(self) -> list[str]:
-        complaints = [f"{message}{_place(statement)}" for statement, message in self._complaints()]
-        if not complaints:
-            return []
-        more = f", and of {len(complaints) - 3} more" if complaints[3:] else ""
-        return [f"MAD-X warned of: {'; '.join(complaints[:3])}{more}. Check the file there."]
+    def last_place(self) -> str:
+        """Where MAD-X is. The log of an endless loop is too long to be read whole."""
+        with self._path.open("rb") as file:
+            if self._path.stat().st_size == 0:
+                return ""
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as log:
+                start = max(log.rfind(f"! {PREFIX}".encode()), 0)
+                mark = re.match(rf"! {PREFIX}(\d+)".encode(), log[start : start + 40])
+        return f" in {self._statements[int(mark[1])]}" if mark else ""
+
+    def notes(self, most: int = 5) -> list[str]:
+        findings = list(self._findings().values())
+        notes = [f"MAD-X warned{text}. Check the file there." for text in findings[:most]]
+        if findings[most:]:
+            notes[-1] += f" It warned of {len(findings) - most} more statements."
+        warned = self._findings().keys()
+        # Blocks have no marks of their own, and MAD-X reads past some mistakes without a word.
+        doubted = [s for s in self._statements if s.doubt and s not in warned]
+        return notes + [f"Check {s}: {s.doubt}. It is read as MAD-X does." for s in doubted[:most]]
+
+    def _findings(self) -> dict[Statement | None, str]:
+        """The first complaint about each statement."""
+        findings: dict[Statement | None, str] = {}
+        for statement, message in self._complaints():
+            findings.setdefault(statement, _describe(statement, message))
+        return findings
 
     def _complaints(self) -> Iterator[tuple[Statement | None, str]]:
         for statement, message in self._entries():
@@ -71,9 +90,7 @@ def _is_report(statement: Statement | None) -> bool:
     return statement is not None and statement.command in _REPORTS
 
 
-def _place(statement: Statement | None) -> str:
-    return "" if statement is None else f" in {statement}"
-
-
-def _error(statement: Statement | None, message: str) -> SpinError:
-    return SpinError(f"MAD-X found an error{_place(statement)}: {message}. Correct the file.")
+def _describe(statement: Statement | None, message: str) -> str:
+    if statement is None:
+        return f": {message}"
+    return f" in {statement}: {message}" + (f" ({statement.doubt})" if statement.doubt else "")

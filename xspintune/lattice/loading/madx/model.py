@@ -6,9 +6,6 @@ from typing import NamedTuple
 
 from ..reference import Beam
 
-# MAD-X makes no drift of a smaller gap, and accepts an overlap of this size.
-POSITION_TOLERANCE = 1e-6
-
 
 class Quantity(NamedTuple):
     """A number, with the deferred expression that it comes from."""
@@ -32,16 +29,25 @@ class Element:
     attributes: dict[str, Attribute]
 
 
+@dataclass(frozen=True)
+class Gap:
+    """The space between elements. It grows by each term's factor times its expression's change."""
+
+    length: float
+    terms: tuple[tuple[str, float], ...] = ()
+
+
 @dataclass
 class Lattice:
-    """One sequence, expanded. A number among its `items` is a gap of that length."""
+    """One sequence, expanded."""
 
     name: str
-    items: list[Element | float]
+    items: list[Element | Gap]
     variables: dict[str, Quantity]
     beam: Beam
     rbarc: bool = True
     notes: list[str] = field(default_factory=list)  # to warn about
+    frozen: dict[str, str] = field(default_factory=dict)  # expressions, with what they once set
 
 
 def chord_over_arc(angle: float) -> float:

@@ -7,9 +7,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from ..choice import choose_line
+from ..limits import Limits
+from ..reference import Beam
 from .beams import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
-from .commands import changes_nothing, outermost_lines
+from .commands import changes_nothing, choose_sequence, outermost_lines
 from .keywords import (
     ARRAYS,
     ATTRIBUTES,
@@ -20,8 +21,10 @@ from .keywords import (
     WORDS,
 )
 from .layout import REFERENCE_POINTS, Place, Sequence, expand_line, expand_sequence
-from .model import Attribute, Element, Lattice
+from .model import Attribute, Element, Gap, Lattice
+from .positions import connect_gaps
 from .script import missing_file
+from .sizes import require_small
 from .statements import NAME, Argument, Statement, split_at_commas, unquoted
 from .variables import Value, Variables
 
@@ -32,7 +35,9 @@ class NeedsMadx(Exception):
     """The input has something that only MAD-X can read, or find the mistake in."""
 
 
-def read_plain(script: list[Statement], sequence: str | None) -> Lattice:
+def read_plain(
+    script: list[Statement], sequence: str | None, requested: Beam, limits: Limits
+) -> Lattice:
     reader = _Reader()
     for call in script:
         for statement in _executed(call.called or []):
@@ -45,11 +50,14 @@ def read_plain(script: list[Statement], sequence: str | None) -> Lattice:
     if reader.open_sequence is not None:
         raise reader.open_sequence.error("this sequence has no endsequence")
     likely = [reader.used] if reader.used else outermost_lines(script)
-    name = choose_line(sequence, [*reader.lines, *reader.sequences], likely)
+    name = choose_sequence(script, sequence, [*reader.lines, *reader.sequences], likely)
+    require_small(script, limits, only=name)
     try:
-        return reader.lattice(name)
+        lattice = reader.lattice(name, requested)
     except (ValueError, RecursionError) as error:
         raise NeedsMadx(f"Cannot build the sequence {name}: {error}") from error
+    connect_gaps(lattice, script)
+    return lattice
 
 
 def _executed(statements: list[Statement]) -> Iterator[Statement]:
@@ -73,9 +81,17 @@ class _Reader:
         self.beams: dict[str, dict[str, Any]] = {}
         self.open_sequence: Statement | None = None
         self.used: str | None = None
+        self.notes: list[str] = []
 
     def read(self, statement: Statement) -> None:
         command = statement.command
+        if statement.text.startswith("#") and statement.end == ";":
+            self.notes.append(
+                f"{statement} is skipped up to its semicolon, as in MAD-X. A comment starts with !."
+            )
+            return
+        if statement.doubt:
+            raise ValueError(statement.doubt)
         if statement.end != ";":
             raise ValueError("it is a condition, a loop or a macro")
         if statement.runs_on and not statement.assignment:
@@ -89,7 +105,8 @@ class _Reader:
         elif statement.label:
             self._define(statement.label, statement)
         elif command in self.elements:
-            self.elements[command][1].update(self._attributes(self.elements[command][0], statement))
+            kind, values = self.elements[command]
+            self.elements[command] = kind, _changed(values, self._attributes(kind, statement))
         elif command == "beam":
             self._beam(statement)
         elif command == "use":
@@ -97,9 +114,9 @@ class _Reader:
         elif command != "option" or not _only(statement, DISPLAY_OPTIONS):
             raise ValueError("it is not a definition, and may change the lattice")
 
-    def lattice(self, name: str) -> Lattice:
+    def lattice(self, name: str, requested: Beam) -> Lattice:
         elements = {label: self._element(label) for label in self.elements}
-        items: list[Element | float]
+        items: list[Element | Gap]
         if name in self.sequences:
             items = list(expand_sequence(self.sequences[name], elements, self.variables))
         else:
@@ -107,8 +124,8 @@ class _Reader:
             if unknown := [member for member in members if member not in elements]:
                 raise ValueError(f"its member {unknown[0]} is not a defined element or line")
             items = [elements[member] for member in members]
-        beam = beam_from(self.beams.get(name, self.beams.get(DEFAULT_BEAM, {})))
-        return Lattice(name, items, self.variables.quantities(), beam)
+        beam = beam_from(self.beams.get(name, self.beams.get(DEFAULT_BEAM, {})), requested)
+        return Lattice(name, items, self.variables.quantities(), beam, notes=self.notes)
 
     def _assign(self, assignment: re.Match[str]) -> None:
         qualifiers = set(assignment["qualifiers"].split())
@@ -129,7 +146,10 @@ class _Reader:
             self._begin_sequence(label, statement)
         elif parent in ATTRIBUTES or parent in self.elements:
             kind, inherited = self.elements.get(parent, (parent, {}))
-            self.elements[label] = kind, inherited | self._attributes(kind, statement, skip)
+            self.elements[label] = (
+                kind,
+                _changed(inherited, self._attributes(kind, statement, skip)),
+            )
         else:
             raise ValueError(f"{parent} is not a plain element class")
 
@@ -218,6 +238,12 @@ class _Reader:
             else:
                 attributes[key] = value if key in WORDS else self.variables.quantity(value)
         return Element(name, kind, attributes)
+
+
+def _changed(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """In MAD-X, a shorter array replaces only the start of a longer one."""
+    tails = {key: given[key] + values.get(key, [])[len(given[key]) :] for key in ARRAYS & {*given}}
+    return values | given | tails
 
 
 def _only(statement: Statement, names: set[str]) -> bool:

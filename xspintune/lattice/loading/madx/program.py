@@ -1,45 +1,93 @@
 """The reader that runs MAD-X itself, through cpymad, in a scratch folder."""
 
-import re
 import subprocess
 import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ....errors import SpinError
-from ..choice import choose_line
-from .commands import changes_nothing, defined_lines, outermost_lines
+from ..limits import Limits
+from ..reference import Beam
+from .beams import beam_commands
+from .commands import changes_nothing, choose_sequence, defined_lines, outermost_lines
 from .extract import extract_lattice
 from .keywords import STOP_COMMANDS
 from .log import Log
 from .model import Lattice
 from .script import flattened, missing_file
+from .sizes import require_small
 from .staging import ERROR_COMMANDS, PREFIX, READERS, Staging
 from .statements import ARROW, Statement
 
 
-def read_with_madx(script: list[Statement], sequence: str | None) -> Lattice:
+def read_with_madx(
+    script: list[Statement], sequence: str | None, requested: Beam, limits: Limits
+) -> Lattice:
     from cpymad.madx import Madx
 
+    require_small(script, limits)  # MAD-X writes out the repetitions of every line that it meets
+    other_lines = {*defined_lines(script)} - {sequence.lower()} if sequence else set()
     with tempfile.TemporaryDirectory() as scratch, open(Path(scratch, "log"), "wb") as output:
-        staging = Staging(Path(scratch))
+        staging = Staging(Path(scratch), requested, other_lines)
         log = Log(Path(output.name), staging.statements)
         madx = Madx(stdout=output, stderr=subprocess.STDOUT, cwd=scratch)
+        process = madx._process  # noqa: SLF001
         try:
-            return _run(madx, script, sequence, staging, log)
+            with _time_limit(process, limits.timeout, log):
+                name, notes = _run(madx, script, sequence, requested, staging)
+            limits.require_size(f"The line {name}", len(madx.sequence[name].expanded_elements) - 2)
+            beams = [s for s in _reached(madx, staging) if s.command in ("beam", "resbeam")]
+            lattice = extract_lattice(madx, name, script, beams, requested)
+            lattice.notes += [*notes, *_dangling_arrows(madx, script), *log.notes()]
+            return lattice
         except RuntimeError as error:  # MAD-X ends its process on a fatal error
             raise log.failure() from error
+        except SpinError as error:  # a skipped statement may be the cause
+            if notes := [] if process.poll() is not None else log.notes(most=1):
+                raise SpinError(f"{error} {notes[0]}") from error
+            raise
         finally:
+            process.kill()  # a MAD-X that is still busy would not answer a request to quit
             madx.quit()
 
 
+@contextmanager
+def _time_limit(process: subprocess.Popen[bytes], seconds: float, log: Log) -> Iterator[None]:
+    expired = threading.Event()
+
+    def expire() -> None:
+        expired.set()
+        process.kill()
+
+    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), expire)
+    timer.start()
+    try:
+        yield
+    except RuntimeError:
+        if not expired.is_set():
+            raise
+    finally:
+        timer.cancel()
+        timer.join()
+    if expired.is_set():
+        process.wait()
+        raise SpinError(
+            f"MAD-X was still running after {seconds:g} s, and was stopped{log.last_place()}. "
+            "Look for a loop that never ends, or raise timeout= in load."
+        )
+
+
 def _run(
-    madx: Any, script: list[Statement], sequence: str | None, staging: Staging, log: Log
-) -> Lattice:
-    madx.input("beam;")  # `use` needs one. Its defaults are never taken for the file's.
+    madx: Any, script: list[Statement], sequence: str | None, requested: Beam, staging: Staging
+) -> tuple[str, list[str]]:
+    """Run the script and expand the chosen sequence. Returns its name, and notes."""
+    # `use` needs a beam. MAD-X's defaults are never taken for the file's.
+    madx.input(f"option, -info; {beam_commands(None, requested)}")
     for call in script:
         madx.input(staging.outermost_command_for(call))
-        log.raise_for_skipped()
     reached = _reached(madx, staging)
     notes = _notes(reached)
     name = _chosen(madx, script, sequence)
@@ -47,16 +95,12 @@ def _run(
     # Only `use` brings the expansion up to date, but it wipes the errors.
     if errors is None or not _keeps_errors(madx, name, reached[reached.index(errors) :]):
         madx.input(f"! {PREFIX}end\nuse, sequence={name};")
-        log.raise_for_skipped()
         if errors is not None:
             notes.append(
                 f"The line is without the errors of {errors}: they are on another sequence, or a "
                 "later use or edit has wiped them. To keep them, assign them last."
             )
-    lattice = extract_lattice(madx, name, [s for s in reached if s.command in ("beam", "resbeam")])
-    _require_beam_where_read(script, lattice)
-    lattice.notes += [*notes, *_dangling_arrows(madx, script), *log.notes()]
-    return lattice
+    return name, notes
 
 
 def _reached(madx: Any, staging: Staging) -> list[Statement]:
@@ -76,15 +120,6 @@ def _keeps_errors(madx: Any, name: str, later: list[Statement]) -> bool:
     # A name that is no sequence's is a macro's argument, and may stand for this one.
     untouched = all(edit.argument("sequence", "period") in others for edit in edits)
     return untouched and name in madx.sequence and madx.sequence[name].is_expanded
-
-
-def _require_beam_where_read(script: list[Statement], lattice: Lattice) -> None:
-    for statement in flattened(script) if not lattice.beam.energy else ():
-        if re.search(r"\bbeam(%[\w.]+)? ?->", statement.text) and not changes_nothing(statement):
-            raise SpinError(
-                f"{statement} reads the beam, and would get MAD-X's default of a 1 GeV positron. "
-                "Put a beam statement with an energy before it."
-            )
 
 
 def _dangling_arrows(madx: Any, script: list[Statement]) -> list[str]:
@@ -117,4 +152,4 @@ def _chosen(madx: Any, script: list[Statement], sequence: str | None) -> str:
     names = list(dict.fromkeys([*defined_lines(script), *madx.sequence]))
     used = madx.sequence()
     likely = [used.name] if used is not None else outermost_lines(script) or names
-    return choose_line(sequence, names, likely)
+    return choose_sequence(script, sequence, names, likely)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ....errors import SpinError
+from ..other_formats import refuse_other_format
 from ..text import read_text
 from .keywords import STOP_COMMANDS
 from .statements import STRING, Statement, split_statements, unquoted
@@ -46,7 +47,14 @@ def locate(name: str, callers: tuple[Path, ...]) -> Path | None:
 
 
 def _read_file(path: Path, text: str, callers: tuple[Path, ...]) -> list[Statement]:
-    callers = (*callers, path)
+    try:
+        return _statements(path, text, (*callers, path))
+    except SpinError:
+        refuse_other_format(path, text)
+        raise
+
+
+def _statements(path: Path, text: str, callers: tuple[Path, ...]) -> list[Statement]:
     statements = []
     for statement in split_statements(path, text):
         check_syntax(statement)

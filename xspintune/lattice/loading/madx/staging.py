@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..reference import Beam
+from .beams import beam_commands
 from .keywords import DISPLAY_COMMANDS, DISPLAY_OPTIONS, STOP_COMMANDS
 from .script import FILE_ARGUMENT, file_name, locate
+from .solenoids import SolenoidStrengths
 from .statements import STRING, Statement
-from .syntax import check_signs
 
 # Starts our own variables and log marks.
 PREFIX = "xspintune_"
@@ -24,7 +26,10 @@ _OUTSIDE = {"system", "chdir", "removefile", "renamefile", "copyfile"}
 class Staging:
     """Writes a copy of each file into `folder`, with a statement on each line."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, requested: Beam, other_lines: set[str]) -> None:
+        """What is `requested` replaces the settings of all beams but those of `other_lines`."""
+        self._requested, self._other_lines = requested, other_lines
+        self._solenoids = SolenoidStrengths()
         self._folder = folder
         self._written: dict[str, str] = {}  # our names for the files that the script writes
         self._calls = 0
@@ -36,7 +41,6 @@ class Staging:
         name = f"{PREFIX}{self._calls}.madx"
         lines = []
         for statement in call.called or []:
-            check_signs(statement)
             self.statements.append(statement)
             # Comments are echoed, except from within blocks. Their heads stand in for those.
             if statement.depth == 0:
@@ -61,10 +65,19 @@ class Staging:
             yield from _lattice_options(statement)
         elif command in READERS:
             yield from self._reading(statement, callers, reached)
+        elif command in ("beam", "resbeam") and self._is_overridden(statement):
+            reset = f"{statement.spelled}; " if command == "resbeam" else ""
+            yield f"{reached} {reset}{beam_commands(statement, self._requested)}"
         elif command in _TRACED:
             yield f"{reached} {self._writing(statement)};"
         elif command not in DISPLAY_COMMANDS and command != "assign":  # it would divert the log
-            yield self._writing(statement) + statement.end
+            arguments, afterwards = self._solenoids.additions(statement)
+            yield self._writing(statement) + arguments + statement.end
+            yield from afterwards
+
+    def _is_overridden(self, beam: Statement) -> bool:
+        is_requested = bool(self._requested.species or self._requested.energy)
+        return is_requested and beam.argument("sequence") not in self._other_lines
 
     def _reading(self, statement: Statement, callers: tuple[Path, ...], mark: str) -> Iterator[str]:
         name = file_name(statement) or ""

@@ -47,6 +47,7 @@ class Statement:
     depth: int = 0  # the number of blocks around it
     end: str = ";"  # "{" for the head of a block, and "}" for its end, which has no text
     runs_on: bool = False  # one of its lines ends, and the next begins, as whole statements do
+    doubt: str | None = None  # what looks like a mistake, although MAD-X may read past it
     called: list["Statement"] | None = None
 
     def __str__(self) -> str:
@@ -131,7 +132,8 @@ def split_statements(path: Path, text: str) -> Iterator[Statement]:
         if pieces or piece.strip():
             pieces.append(piece if token["string"] else _CONTINUATION.sub("", piece))
     last = _statement(pieces, path, start)
-    if last.text not in ("", "return", *STOP_COMMANDS):
+    is_remark = all(row.strip()[:1] in "#" for row in "".join(pieces).splitlines())
+    if last.text not in ("return", *STOP_COMMANDS) and not is_remark:
         raise last.error("the file ends without a semicolon")
     if blocks:
         raise blocks[-1].error("its { is never closed")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from .expressions import TABLE_ACCESS
 from .keywords import ATTRIBUTES, DISPLAY_COMMANDS, STOP_COMMANDS, WORDS
 from .statements import NAME, STRING, Statement
 
@@ -17,27 +18,38 @@ _OPERAND_PAIR = re.compile(r"[\w.)}] [\w.]|\) ?[\w.(]|(?<![\w.])[\d.]+ ?\(")
 
 
 def check_syntax(statement: Statement) -> None:
-    """Raise for a lost semicolon, bracket, operator or value."""
+    """Raise for a mistake that would swallow other statements unseen, and note any other doubt."""
     if statement.runs_on and statement.command in _NEVER_RUN:
         raise statement.error("a semicolon is missing at the end of a line")
     if statement.end != ";" or statement.command in _FREE_FORM:
         return
     code = re.sub(STRING, "", statement.text)
+    if code.count("{") != code.count("}"):
+        raise statement.error("its { and } do not match")
+    statement.doubt = next(_doubts(statement, code), None)
+
+
+def _doubts(statement: Statement, code: str) -> Iterator[str]:
+    """A lost semicolon, bracket, operator or value."""
+    if code.startswith("#"):
+        yield "it is skipped up to its semicolon, since a comment starts with ! and not #"
     if not code.isascii():
         strange = next(character for character in code if not character.isascii())
-        raise statement.error(f"the character {strange!r} belongs in a comment or string only")
-    for opening, closing in ("()", "{}"):
-        if code.count(opening) != code.count(closing):
-            raise statement.error(f"its {opening} and {closing} do not match")
+        yield f"the character {strange!r} belongs in a comment or string only"
+    if code.count("(") != code.count(")"):
+        yield "its ( and ) do not match"
     for value in _values(statement):
-        _check_value(statement, value)
-
-
-def check_signs(statement: Statement) -> None:
-    """Raise for ``a - -b`` and its like, of which MAD-X makes zero without a word."""
-    for value in _values(statement):
-        if re.search(r"[-+*/^] ?[-+]", value):
-            raise statement.error(f"MAD-X needs parentheses around the signed term in `{value}`")
+        arithmetic = TABLE_ACCESS.sub("x", value)
+        if not value or _GAP.search(arithmetic):
+            yield "a value is missing"
+        if re.search("[=:]", arithmetic) or _OPERAND_PAIR.search(arithmetic):
+            yield f"a semicolon, comma or operator is missing in `{value}`"
+        if stray := _STRAY.search(arithmetic):
+            yield f"`{stray[0]}` is no number, name or operator"
+        if re.search(r"[-+*/^] ?[-+]", arithmetic):
+            yield f"MAD-X needs parentheses around the signed term in `{value}`"
+        if "**" in arithmetic:
+            yield "MAD-X writes a power as ^"
 
 
 def _values(statement: Statement) -> Iterator[str]:
@@ -49,13 +61,3 @@ def _values(statement: Statement) -> Iterator[str]:
             if sign and name in _NUMERIC:
                 # The comma before the next attribute may be left out.
                 yield re.split(rf" {NAME} ?:?=", value)[0]
-
-
-def _check_value(statement: Statement, value: str) -> None:
-    if not value or _GAP.search(value):
-        raise statement.error("a value is missing")
-    if re.search("[=:]", value) or _OPERAND_PAIR.search(value):
-        raise statement.error(f"a semicolon, comma or operator is missing in `{value}`")
-    stray = _STRAY.search(re.sub(r"tab\w+ ?\([^()]*\)", "", value))  # a table's rows have any name
-    if stray:
-        raise statement.error(f"`{stray[0]}` is no number, name or operator")
