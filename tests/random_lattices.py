@@ -39,7 +39,7 @@ CLASSES = {
     "marker": {},
 }
 CELLS = 4
-_FODO = """qf: quadrupole, l=0.4, k1=0.62; qd: quadrupole, l=0.4, k1=-0.54;
+_FODO = """qf: quadrupole, l=0.4, k1=0.68; qd: quadrupole, l=0.4, k1=-0.66;
 mb: sbend, l=1, angle=twopi/32, e1=0.04;
 """
 
@@ -55,7 +55,8 @@ class RandomRing:
         kinds = self._random.choice(list(classes), count)
         parts = [self._element(f"x{index}", kind) for index, kind in enumerate(kinds)]
         names = [f"x{index % count}" for index in range(2 * CELLS)]
-        parts.append(self._sequence(names) if self._chance(0.6) else self._line(names))
+        in_sequence = self._chance(0.6) and "translation" not in kinds  # which takes no `from`
+        parts.append(self._sequence(names) if in_sequence else self._line(names))
         settings = "".join(f"{name} = {value!r};\n" for name, value in self.knobs.items())
         body = _FODO + "".join(parts)
         # The strengths come before or after the elements. Undefined ones are zero.
@@ -111,7 +112,7 @@ class RandomRing:
         return text + (f"{name}{change};\n" if change else "")
 
     def _line(self, names):
-        gap = self._value(0.8, 0.05, deferred=True)
+        gap = self._value(0.95, 0.05, deferred=True)
         cells = [
             f"(qf, d, {a}, mb, d, qd, -(d, mb, {b}, d))"
             for a, b in zip(names[::2], names[1::2], strict=True)

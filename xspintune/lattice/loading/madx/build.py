@@ -12,6 +12,7 @@ from ....errors import SpinError
 from ... import _xtrack
 from ..._xtrack import drift_of_length, value_of
 from ...frozen_knobs import record_frozen
+from ...orbit_models import use_second_order_models
 from .apertures import aperture
 from .convert import Recipe, convert
 from .knobs import Knobs
@@ -33,6 +34,7 @@ def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
     pairs = pairwise([*names, "the end of the sequence"])
     record_frozen(line, builder.knobs.frozen, {a: b for a, b in pairs if a in builder.moving_gaps})
     line.element_names = names
+    use_second_order_models(line)
     if lattice.name not in line.env:
         line.env.lines[lattice.name] = line
     return line, notes
