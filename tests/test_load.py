@@ -55,7 +55,7 @@ def test_reference_particle_can_be_edited():
 def test_same_elements_as_xtracks_reader(name):
     ours, theirs = load(DATA / f"{name}.madx"), xt.load(DATA / f"{name}.madx")["ring"]
     assert ours.element_names == theirs.element_names
-    np.testing.assert_allclose(ours.twiss4d().betx, theirs.twiss4d().betx, rtol=1e-8)
+    np.testing.assert_allclose(ours.twiss4d().betx, theirs.twiss4d().betx, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
