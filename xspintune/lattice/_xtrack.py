@@ -167,6 +167,11 @@ def _values(data: Any) -> Any:
     return data.get() if isinstance(data, xo.UnionRef) else data
 
 
+def has_thick_slices(element: Any) -> bool:
+    """Whether xtrack has a class for the parts of this element. It need not be a right one."""
+    return hasattr(element, "_parent") or bool(getattr(element, "_thick_slice_class", None))
+
+
 def new_buffer() -> Any:
     """Memory on the CPU for the elements of one line."""
     return xo.context_default.new_buffer()
@@ -404,6 +409,19 @@ def with_knobs_on_extra_gradients(line: xt.Line) -> set[int]:
             found.add(id(owner._owner._value))
         elif isinstance(key, str) and key == "k1s":
             found.add(id(owner._value))
+    return found
+
+
+def driven_fields(line: xt.Line, element: Any) -> list[tuple[str, int | None]]:
+    """The fields of `element` that an expression drives, each with its index if it has one."""
+    found = []
+    for target in line._xdeps_manager.tasks if line._xdeps_manager else ():
+        index = getattr(target, "_key", None)
+        field, index = (target._owner, int(index)) if isinstance(index, int) else (target, None)
+        owner: Any = getattr(field, "_owner", None)
+        is_of_an_element = getattr(getattr(owner, "_owner", None), "_key", None) == "element_refs"
+        if is_of_an_element and line._element_dict.get(owner._key) is element:
+            found.append((field._key, index))
     return found
 
 

@@ -36,7 +36,8 @@ def insert_snake(
         The snake's name, which must be new.
     at : str or float
         An element's name as twiss lists it (``"qf::2"`` for the third ``qf``): the snake goes
-        before that element. Or a position s in metres: a thick element there is cut.
+        before that element. Or a position s in metres: a thick element there is cut,
+        unless that would change the orbit.
     axis : three numbers
         The direction (x, y, s) of the axis.
     angle : float
