@@ -27,8 +27,11 @@ def structs_with_slices(classes: Iterable[type]) -> set[type]:
 
 def in_tracker_order(structs: Iterable[type]) -> list[type]:
     """The element classes of `structs`, in the order of a compiled tracker's type numbers."""
-    classes = (struct._DressingClass for struct in structs_with_slices(structs))  # type: ignore[attr-defined]
-    return sorted(classes, key=lambda cls: cls.__name__)
+    return sorted(map(class_of_struct, structs_with_slices(structs)), key=lambda cls: cls.__name__)
+
+
+def class_of_struct(struct: Any) -> type:
+    return getattr(struct, "_DressingClass", struct)
 
 
 def c_definition(cls: Any) -> tuple[object, ...]:
@@ -54,6 +57,11 @@ def compile_tracker(
 
 
 # --- Element classes ---
+
+
+def classes_named(names: str) -> tuple[type, ...]:
+    """Those of the classes, with spaces between their names, that this xtrack still has."""
+    return tuple(getattr(xt, name) for name in names.split() if hasattr(xt, name))
 
 
 def slice_classes(cls: type) -> dict[str, type]:

@@ -7,7 +7,7 @@ for requests that include one of our classes, and pass all others on.
 import functools
 import hashlib
 import importlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,22 +19,26 @@ from .._compiled import BuildContext, cached_module
 from . import _xtrack
 
 # One kernel holds all of these, so that most lines share it. Other classes add a kernel.
-COMMON_CLASSES = (
-    *(xt.Drift, xt.DriftExact, xt.Device, xt.Marker, xt.Multipole, xt.Magnet, xt.Bend, xt.RBend),
-    *(xt.Quadrupole, xt.Sextupole, xt.Octupole, xt.DipoleEdge, xt.MultipoleEdge, xt.MagnetEdge),
-    *(xt.Solenoid, xt.UniformSolenoid, xt.VariableSolenoid, xt.Cavity, xt.CrabCavity),
-    *(xt.RFMultipole, xt.ReferenceEnergyIncrease, xt.SimpleThinBend, xt.SimpleThinQuadrupole),
-    *(xt.LineSegmentMap, xt.FirstOrderTaylorMap, xt.SecondOrderTaylorMap, xt.Misalignment),
-    *(xt.Rotation, xt.Translation, xt.TimeDelay, xt.XYShift, xt.ZetaShift),
-    *(xt.SRotation, xt.XRotation, xt.YRotation, xt.ParticlesMonitor, xt.MultiElementMonitor),
-    *(xt.LimitEllipse, xt.LimitRect, xt.LimitRectEllipse, xt.LimitRacetrack, xt.LimitPolygon),
-)
+_COMMON_NAMES = """
+    Drift DriftExact Device Marker Multipole Magnet Bend RBend Quadrupole Sextupole Octupole
+    DipoleEdge MultipoleEdge MagnetEdge Solenoid UniformSolenoid VariableSolenoid Cavity CrabCavity
+    RFMultipole ReferenceEnergyIncrease SimpleThinBend SimpleThinQuadrupole LineSegmentMap
+    FirstOrderTaylorMap SecondOrderTaylorMap Misalignment Rotation Translation TimeDelay XYShift
+    ZetaShift SRotation XRotation YRotation ParticlesMonitor MultiElementMonitor LimitEllipse
+    LimitRect LimitRectEllipse LimitRacetrack LimitPolygon
+"""
+COMMON_CLASSES = _xtrack.classes_named(_COMMON_NAMES)
 # No flag that depends on the processor, since machines may share the cache.
 _FLAGS = ("-O2", "-g0", "-w")
 
 
-def serve_from_cache(own_classes: tuple[type, ...]) -> None:
-    """Make xsuite's kernel look-up find a cached tracker for lines with `own_classes`."""
+def serve_from_cache(
+    own_classes: tuple[type, ...], check: Callable[[Iterable[type], Mapping[str, Any]], None]
+) -> None:
+    """Make xsuite's kernel look-up find a cached tracker for lines with `own_classes`.
+
+    `check` sees the element classes and the config of each such line first, and may refuse them.
+    """
     prebuilt = getattr(xsuite.get_suitable_kernel, "__wrapped__", xsuite.get_suitable_kernel)
     own = _xtrack.structs_with_slices(own_classes)
 
@@ -50,6 +54,7 @@ def serve_from_cache(own_classes: tuple[type, ...]) -> None:
         on_cpu = isinstance(context, xo.ContextCpu)
         if own.isdisjoint(wanted) or not on_cpu or config.get("XTRACK_TPSA_TRACK"):
             return prebuilt(config, tracker_element_classes, classes, context=context, **kwargs)
+        check(map(_xtrack.class_of_struct, tracker_element_classes), config)
         if not tracker_element_classes:  # one element, tracked outside a line
             return _tracker(own, config, context.openmp_enabled)
         common = _xtrack.structs_with_slices(COMMON_CLASSES)
@@ -68,7 +73,7 @@ def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dic
         _FLAGS,
         xt.__version__,
         [_xtrack.c_definition(cls) for cls in classes],
-        [_digest_of_headers(package) for package in sorted(packages - {"xspintune"})],
+        [digest_of_headers(package) for package in sorted(packages - {"xspintune"})],
     )
     context = BuildContext(_FLAGS, omp_num_threads=int(openmp))
     folder, name = cached_module(
@@ -83,7 +88,7 @@ def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dic
 
 
 @functools.cache
-def _digest_of_headers(package: str) -> str:
+def digest_of_headers(package: str) -> str:
     """Covers what the classes' sources only ``#include``, also in an edited installation."""
     digest = hashlib.sha256()
     for folder in getattr(importlib.import_module(package), "__path__", ()):

@@ -3,23 +3,27 @@
 import re
 from typing import Any
 
-import xtrack as xt
-
 from .. import _xtrack
 from .base import header
+from .needs import missing_fields
 
-FAMILIES = {
-    **dict.fromkeys((xt.Bend, xt.Quadrupole, xt.Sextupole, xt.Octupole, xt.Magnet), "MAGNET"),
-    xt.RBend: "RBEND",
-    xt.Multipole: "MULTIPOLE",
-    **dict.fromkeys((xt.SimpleThinBend, xt.SimpleThinQuadrupole), "THIN_LENS"),
-    **dict.fromkeys((xt.DipoleEdge, xt.MagnetEdge, xt.MultipoleEdge), "EDGE"),
-    **dict.fromkeys((xt.Cavity, xt.CrabCavity, xt.RFMultipole), "RF"),
-    xt.UniformSolenoid: "UNIFORM_SOLENOID",
-    xt.VariableSolenoid: "VARIABLE_SOLENOID",
-    xt.Solenoid: "LEGACY_SOLENOID",
+_MEMBERS_OF_FAMILIES = {
+    "MAGNET": "Bend Quadrupole Sextupole Octupole Magnet",
+    "RBEND": "RBend",
+    "MULTIPOLE": "Multipole",
+    "THIN_LENS": "SimpleThinBend SimpleThinQuadrupole",
+    "EDGE": "DipoleEdge MagnetEdge MultipoleEdge",
+    "RF": "Cavity CrabCavity RFMultipole",
+    "UNIFORM_SOLENOID": "UniformSolenoid",
+    "VARIABLE_SOLENOID": "VariableSolenoid",
+    "LEGACY_SOLENOID": "Solenoid",
 }
-_MAIN_ORDERS = {xt.Quadrupole: 1, xt.Sextupole: 2, xt.Octupole: 3}
+FAMILIES: dict[Any, str] = {
+    cls: family
+    for family, names in _MEMBERS_OF_FAMILIES.items()
+    for cls in _xtrack.classes_named(names)
+}
+_MAIN_ORDERS = {"Quadrupole": 1, "Sextupole": 2, "Octupole": 3}
 
 # For every class, the class of the whole element and which piece of it this is.
 PARENTS: dict[type, tuple[type, str]] = {
@@ -66,7 +70,7 @@ def _reader(whole: Any) -> str:
     numbers, arrays = _xtrack.c_fields(whole)
     lines = [
         f"f->family = XST_{FAMILIES[whole]};",
-        f"f->main_order_of_class = {_MAIN_ORDERS.get(whole, 0)};",
+        f"f->main_order_of_class = {_MAIN_ORDERS.get(whole.__name__, 0)};",
         f"f->is_curved_class = {int('h' in numbers)};",
         *(f"f->{name} = {data}_get_{name}(el);" for name in _members("numbers") if name in numbers),
         *(f"f->places.{name} = {numbers[name]};" for name in _members("places") if name in numbers),
@@ -83,6 +87,8 @@ def _reader(whole: Any) -> str:
 def _read(cls: Any) -> str:
     """C statements that fill ``f`` from the element at ``data``."""
     whole, piece = PARENTS[cls]
+    if missing_fields(cls, whole):
+        return "return 0;"  # the other classes still compile, and this one gets no tracker
     data = f"{cls.__name__}Data"
     size = _xtrack.fixed_size(cls) or "*(int64_t*) data"
     is_thick = int(_xtrack.is_always_thick(cls))
