@@ -101,8 +101,11 @@ del xt.SimpleThinBend, xt.SimpleThinQuadrupole
 import xspintune.cli
 from xspintune.lattice.elements.parents import c_source
 assert "xst_read_SolenoidData" not in c_source() and "xst_read_BendData" in c_source()
+from xsuite import PREBUILT_KERNELS_LOCATION, get_suitable_kernel  # as xtrack does
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "xsuite cannot be imported" in run.stderr  # since xcoll still names those classes
 
 
 def test_the_xsuite_packages_are_bounded():

@@ -12,6 +12,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterable
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,14 @@ class BuildContext(xo.ContextCpu):
         types = "\n".join(line for line in declarations.splitlines() if line.startswith("typedef"))
         flags = (*flags, *self.flags)
         return super().compile_kernel(name, kernels, types, source, flags, *others, **kwargs)
+
+    def get_installed_c_source_and_library_paths(self) -> tuple[set[Path], set[str], set[Path]]:
+        # xobjects imports every package that has headers, and one of them may not fit this xtrack.
+        try:
+            return super().get_installed_c_source_and_library_paths()
+        except (AttributeError, ImportError):
+            found = (find_spec(name) for name in ("xobjects", "xtrack"))
+            return {Path(s.origin).parents[1] for s in found if s and s.origin}, set(), set()
 
 
 def cache_folder() -> Path:

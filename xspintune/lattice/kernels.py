@@ -7,15 +7,18 @@ for requests that include one of our classes, and pass all others on.
 import functools
 import hashlib
 import importlib
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import xobjects as xo
-import xsuite
 import xtrack as xt
 
-from .._compiled import BuildContext, cached_module
+from .._compiled import BuildContext, cache_folder, cached_module
+from ..errors import SpinWarning
 from . import _xtrack
 
 # One kernel holds all of these, so that most lines share it. Other classes add a kernel.
@@ -39,6 +42,8 @@ def serve_from_cache(
 
     `check` sees the element classes and the config of each such line first, and may refuse them.
     """
+    xsuite = _xsuite()
+    has_prebuilt = hasattr(xsuite, "__file__")
     prebuilt = getattr(xsuite.get_suitable_kernel, "__wrapped__", xsuite.get_suitable_kernel)
     own = _xtrack.structs_with_slices(own_classes)
 
@@ -52,15 +57,37 @@ def serve_from_cache(
     ) -> Any:
         wanted = {*tracker_element_classes, *classes}
         on_cpu = isinstance(context, xo.ContextCpu)
-        if own.isdisjoint(wanted) or not on_cpu or config.get("XTRACK_TPSA_TRACK"):
+        is_ours = not has_prebuilt or not own.isdisjoint(wanted)
+        if not is_ours or not on_cpu or config.get("XTRACK_TPSA_TRACK"):
             return prebuilt(config, tracker_element_classes, classes, context=context, **kwargs)
         check(map(_xtrack.class_of_struct, tracker_element_classes), config)
-        if not tracker_element_classes:  # one element, tracked outside a line
+        if not tracker_element_classes and has_prebuilt:  # one element, tracked outside a line
             return _tracker(own, config, context.openmp_enabled)
         common = _xtrack.structs_with_slices(COMMON_CLASSES)
         return _tracker(own | common | wanted, config, context.openmp_enabled)
 
     xsuite.get_suitable_kernel = get_suitable_kernel
+
+
+def _xsuite() -> Any:
+    """The package or, if it names a class that xtrack has dropped, a stand-in without kernels.
+
+    xtrack imports xsuite for every tracker, and could otherwise track nothing at all.
+    """
+    try:
+        return importlib.import_module("xsuite")
+    except (AttributeError, ImportError) as error:
+        warnings.warn(
+            f"xsuite cannot be imported with xtrack {xt.__version__} ({error}), so its prebuilt "
+            "kernels are compiled instead. Install versions that match: pip install -U xsuite.",
+            SpinWarning,
+            stacklevel=2,
+        )
+    stand_in: Any = ModuleType("xsuite")
+    stand_in.get_suitable_kernel = lambda *arguments, **options: None
+    stand_in.PREBUILT_KERNELS_LOCATION = cache_folder()
+    sys.modules["xsuite"] = stand_in
+    return stand_in
 
 
 def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dict[str, Any]:
