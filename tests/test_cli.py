@@ -64,6 +64,14 @@ def test_an_unexpected_failure_gets_one_line_and_status_3(monkeypatch, capsys):
     assert "ZeroDivisionError" in line
 
 
+def test_the_limits_of_loading_are_options(tmp_path, capsys):
+    assert main(["check", FODO, "--max-elements", "5"]) == 2
+    assert "raise --max-elements" in capsys.readouterr().err
+    (tmp_path / "loop.madx").write_text("n = 0; while (n < 1) { m = 1; }")
+    assert main(["check", str(tmp_path / "loop.madx"), "--timeout", "0.5"]) == 2
+    assert "raise --timeout" in capsys.readouterr().err
+
+
 def test_check_lists_the_elements(capsys):
     assert main(["check", str(DATA / "solenoid_snake.madx")]) == 0
     assert capsys.readouterr().out.splitlines()[1].startswith("sol ")

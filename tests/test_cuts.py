@@ -160,6 +160,16 @@ def test_the_parts_keep_the_taper_and_the_model_of_a_drift():
     np.testing.assert_allclose(motion(line)[:4], before[:4], rtol=0, atol=1e-8)
 
 
+def test_a_cut_drift_follows_the_knob_on_its_length():
+    env = xt.Environment()
+    line = env.new_line(components=[env.new("end", xt.Marker, at=2.0)])
+    line["gap"] = 2.0
+    line[line.element_names[0]].length = "gap"
+    xst.insert_snake(line, "idle", 0.5, angle=0)
+    line["gap"] = 4.0
+    assert line.get_table().rows[["idle", "end"]].s.tolist() == [1.0, 4.0]
+
+
 def test_an_element_with_the_name_of_xtracks_marker_is_not_replaced():
     line = line_with(*THICK["quadrupole"])
     line.env.new("magnet_exit", xt.Multipole, knl=[1e-3])

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parsed(sys.argv[1:] if argv is None else argv)
             return getattr(commands, arguments.command)(arguments)
         except SpinError as error:
-            _say("error", error)
+            _say("error", _with_options_for_keywords(str(error)))
             return BAD_INPUT
         except KeyboardInterrupt:
             _say("error", "interrupted")
@@ -36,6 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             cause = f"{type(error).__name__}: {error}"
             _say("error", f"Unexpected {cause}. Set PYTHONDEVMODE=1 to see where it arose.")
             return UNEXPECTED_FAILURE
+
+
+def _with_options_for_keywords(message: str) -> str:
+    for keyword, option in (("max_elements", "--max-elements"), ("timeout", "--timeout")):
+        message = message.replace(f"{keyword}= in load", option)
+    return message
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

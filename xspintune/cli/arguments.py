@@ -14,6 +14,7 @@ import numpy as np
 from .. import __version__
 from ..errors import SpinError
 from ..field.options import ACTIONS, CHOICES, Options
+from ..lattice.loading.limits import MAX_ELEMENTS, TIMEOUT
 from ..studies.scan.size import MAX_POINTS
 
 TABLE_SUFFIXES = (".csv", ".json", ".tfs")
@@ -113,6 +114,16 @@ def _add_lattice(parser: Any) -> None:
         metavar="AT[,AXIS[,DEGREES]]",
         help="insert a snake at an element or an s. AXIS is x, y, s (the default) or a horizontal "
         "direction in degrees from x. It turns spins by 180 DEGREES unless told. Repeatable",
+    )
+    ring.add_argument(
+        "--max-elements",
+        type=_count,
+        default=MAX_ELEMENTS,
+        metavar="N",
+        help="refuse a longer line",
+    )
+    ring.add_argument(
+        "--timeout", type=_finite, default=TIMEOUT, metavar="SECONDS", help="limit MAD-X's run"
     )
 
 

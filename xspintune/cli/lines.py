@@ -36,6 +36,8 @@ def _loaded(arguments: Namespace) -> xt.Line:
             arguments.sequence,
             arguments.particle,
             anomalous_magnetic_moment=arguments.moment,
+            max_elements=arguments.max_elements,
+            timeout=arguments.timeout,
             **energy,
         )
     line = _BUILT_IN[arguments.lattice[0]]()

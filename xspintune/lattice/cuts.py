@@ -33,9 +33,9 @@ def cut(line: xt.Line, index: int, s: float) -> None:
     element = _xtrack.resolved(line, name)
     following = _xtrack.resolved(line, names[(index + 1) % len(names)])
     if isinstance(element, xt.Drift):
-        # xtrack would replace a drift that it has named itself by two of its default model.
-        keeps_model = not name.startswith("||") or element.model == "adaptive"
-        (_into_slices if keeps_model else _into_copies)(line, index, s)
+        # xtrack would replace a drift that it has named itself by two plain ones.
+        is_plain = element.model == "adaptive" and not _xtrack.driven_fields(line, element)
+        (_into_copies if name.startswith("||") and not is_plain else _into_slices)(line, index, s)
         return
     start, end = line.get_table().s[index : index + 2].tolist()
 
