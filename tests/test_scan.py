@@ -135,7 +135,7 @@ def test_the_table_saves_and_loads(table, tmp_path, kind):
         ({"variables": np.ones(2)}, "takes a dict"),
         ({"p0c": [820, 821]}, "looks like GeV.*820e9"),
         ({"energy0": 820}, "looks like GeV.*820e9"),
-        ({"energy0": 9e8}, "^A particle at rest"),
+        ({"energy0": 9e8}, "not above.*at rest"),
         ({"jx": np.zeros((10**5, 1)), "jy": np.zeros(10**5)}, "10,000,000,000 points.*max_points"),
         ({"jy": np.broadcast_to(0.0, 10**12)}, "limit is 1,000,000"),
         ({"variables": {"kqf": range(10**12)}}, "limit is 1,000,000"),

@@ -13,12 +13,11 @@ from ...errors import SpinError
 from ...field.options import ACTIONS, Options, broadcast, checked_actions, real_array
 from ...lattice import _xtrack
 from ...lattice.names import variable_name, variable_names
+from ...lattice.species import momentum
 from .rows import RESULT_COLUMNS
 
 ENERGIES = ("g_gamma", "energy0", "p0c")
 POINTS_A_TASK = 8
-# No ring stores a beam below both of these, and every ring's momentum in GeV lies below both.
-_LEAST_P0C, _LEAST_BETA_GAMMA = 1e5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,24 +121,14 @@ def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:
     if len(given) > 1:
         raise SpinError(f"{' and '.join(given)} each set the energy. Give only one of them.")
     particle = line.particle_ref
-    at_rest = {"g_gamma": particle.anomalous_magnetic_moment[0], "energy0": particle.mass0}
+    at_rest = particle.anomalous_magnetic_moment[0]
     for name in given:
-        least = at_rest.get(name, 0.0)
-        if name != "g_gamma":
-            _refuse_gev(name, float(values[name].min(initial=np.inf)), particle.mass0)
-        if (values[name] * (np.sign(least) or 1) <= abs(least)).any():
+        if name != "g_gamma" and values[name].size:
+            momentum(particle.mass0, {name: float(values[name].min())})  # refuses what is too low
+        elif (values[name] * np.sign(at_rest) <= abs(at_rest)).any():
             raise SpinError(
-                f"A particle at rest has {name} = {least:g}. Give values beyond that"
-                f"{', with the sign of G' if name == 'g_gamma' else ', in eV'}."
+                f"A particle at rest has g_gamma = {at_rest:g}. Give values beyond that, with the "
+                "sign of G."
             )
     if "delta0" in values and (values["delta0"] <= -1).any():
         raise SpinError("delta0 is a relative momentum offset. Give values above -1.")
-
-
-def _refuse_gev(name: str, value: float, mass0: float) -> None:
-    at_rest = mass0 if name == "energy0" else 0.0
-    if at_rest < value * 1e9 and value < min(_LEAST_P0C, at_rest or _LEAST_BETA_GAMMA * mass0):
-        raise SpinError(
-            f"{name}={value:g} looks like GeV, but energies and momenta are in eV, and a particle "
-            f"at rest has {name} = {at_rest:g}. For {value:g} GeV give {value:g}e9."
-        )
