@@ -49,8 +49,12 @@ class Wake:
         particles.px += 0
 
 
-def at_integer_tune(line):
+@pytest.mark.parametrize("analysis", [xst.closed_orbit_spin, xst.spin_field])
+def test_the_closed_orbit_has_no_n0_at_an_integer_tune(analysis):
+    line = sextupole_ring(rf=False)
     line.particle_ref.gamma0 = 10 / line.particle_ref.anomalous_magnetic_moment[0]
+    with pytest.raises(xst.SpinError, match="n0 is not unique"):
+        analysis(line)
 
 
 def with_wrong_rf_phase(line):
@@ -70,7 +74,6 @@ def with_wrong_rf_phase(line):
         (lambda line: line.append("wake", Wake()), r"collective elements \(wake\)"),
         (lambda line: setattr(line, "enable_time_dependent_vars", True), "changes with time"),
         (lambda line: line.append("crab", xt.CrabCavity(crab_voltage=1e6, frequency=4e8)), "zeta"),
-        (at_integer_tune, "n0 is not unique"),
         (lambda line: line.append("jaw", xt.LimitRect(max_y=1e-4)), "lost at .*'jaw'"),
     ],
 )

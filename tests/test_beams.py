@@ -361,7 +361,7 @@ def test_unfit_particles_are_refused(thin):
     beam.x[3] = np.nan
     with pytest.raises(xst.SpinError, match="not finite"):
         align_spins(thin, beam)
-    beam.anomalous_magnetic_moment = 0
+    beam.x[3], beam.anomalous_magnetic_moment = 0, 0
     with pytest.raises(xst.SpinError, match="anomalous_magnetic_moment"):
         align_spins(thin, beam)
     assert not spins_of(beam).any()

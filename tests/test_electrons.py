@@ -208,9 +208,9 @@ def test_energy_scan_shows_the_synchrotron_sidebands():
     ⟨|∂n/∂δ|²⟩ = (εν)² Σ exp(−α) I_m(α) / ((Δ + m·Qs)² − Qs²)².
     """
     strength, sigma_delta, orders = 1e-4, 1e-3, np.arange(-8, 9)
-    qs = electron_ring(8.0).twiss().qs
+    first_qs = derbenev_kondratenko(electron_ring(8.0), 0, 0, 0).synchrotron_tune
     found, linear = [], []
-    for distance in np.array([1.6, 2.06, 2.5]) * qs:
+    for distance in np.array([1.6, 2.06, 2.5]) * first_qs:
         line = electron_ring(
             8 + distance, snake=2 * np.pi * strength, voltage=1.5e7 * (1 + distance / 8)
         )
@@ -218,6 +218,7 @@ def test_energy_scan_shows_the_synchrotron_sidebands():
         assert result.converged
         found.append(depolarization(result))
         linear.append(depolarization(derbenev_kondratenko(line, 0, 0, 0)))
+        qs = result.synchrotron_tune
         shares = special.ive(orders, ((8 + distance) * sigma_delta / qs) ** 2)
         series = (shares / ((distance + orders * qs) ** 2 - qs**2) ** 2).sum()
         assert found[-1] == pytest.approx(11 / 18 * (strength * (8 + distance)) ** 2 * series, 0.02)

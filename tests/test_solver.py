@@ -132,7 +132,7 @@ def test_the_default_solver_equals_the_dense_one(shape, size, seeds):
 def test_large_opening_angles_converge_to_an_invariant_field(seed):
     problem = random_problem(seed, (1, 101, 1), size=1.2)
     harmonics = fourier.analyze(problem.quaternions)
-    solution, residual, _ = solve_to_tolerance(harmonics, problem.tunes, UP, Settings())
+    solution, residual, *_ = solve_to_tolerance(harmonics, problem.tunes, UP, Settings())
     assert residual < 1e-8
     angles = fourier.grid_angles(problem.shape).reshape(3, -1)
     here = rotations.direction(solution.spinor(angles))
@@ -144,7 +144,7 @@ def test_large_opening_angles_converge_to_an_invariant_field(seed):
 def test_the_grid_grows_only_in_the_mode_that_needs_it():
     problem = random_problem(0, (1, 41, 1), size=1.0)
     harmonics = fourier.resized(fourier.analyze(problem.quaternions), (5, 41, 1))
-    solution, residual, _ = solve_to_tolerance(harmonics, problem.tunes, UP, Settings())
+    solution, residual, *_ = solve_to_tolerance(harmonics, problem.tunes, UP, Settings())
     assert residual < 1e-8
     assert solution.shape[0] == 5
     assert solution.shape[1] > 41

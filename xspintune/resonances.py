@@ -7,6 +7,8 @@ import numpy as np
 
 from .fourier import MODES
 
+_NEAR = 0.05  # in tune, for order zero; higher orders are narrower
+
 
 class Resonance(NamedTuple):
     """ν = k + m·Q, or m·Q = k for the orbit alone. `distance` is the left side minus the right."""
@@ -29,6 +31,14 @@ class Resonance(NamedTuple):
         if self.orbital:
             return f"{terms.removeprefix(' + ').strip()} = {self.k}"
         return f"nu = {self.k}{terms}"
+
+
+def named_if_near(resonance: Resonance) -> str:
+    """A sentence for a message, if the resonance is near enough to be a likely cause."""
+    if abs(resonance.distance) * (1 + resonance.order) > _NEAR:
+        return ""
+    kind = "orbital" if resonance.orbital else "spin-orbit"
+    return f" The {kind} resonance {resonance} is {abs(resonance.distance):.1e} away."
 
 
 def harmonics_up_to(max_order: int, excited: Iterable[bool]) -> np.ndarray:

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
-from ..errors import SpinError, SpinTransportWarning
+from .. import rotations
+from ..errors import SpinError, SpinTransportWarning, SpinWarning
+from ..lattice.assumptions import closure_concern
+from ..lattice.frozen_knobs import stale_knobs
 from ..lattice.transport import transport_concern
 from ..torus.ring import Ring
 from .options import Options
@@ -33,27 +36,46 @@ def closed_orbit_spin(
     method: str | None = None,
     delta0: float | None = None,
     orientation: Sequence[float] | None = None,
+    energy_loss: bool = False,
 ) -> ClosedOrbitSpin:
     """n0 and the spin tune on the closed orbit, from the tracked one-turn rotation.
 
     The options are those of `spin_field`. Unlike ``line.twiss(spin=True)``, this works for a
     horizontal n0, and the tune is not folded: it lies in [0, 1).
     """
-    options = Options(at=at, method=method, delta0=delta0, orientation=orientation)
-    ring = Ring(line, at, method, delta0)
+    options = Options(at, method, delta0, orientation=orientation, energy_loss=energy_loss)
+    ring = ring_for(line, options)
     warn_of_transport(ring, np.zeros(3))
     return spin_on_closed_orbit(ring, options.orientation)
 
 
+def ring_for(line: xt.Line, options: Options, like: Ring | None = None) -> Ring:
+    return Ring(line, options.at, options.method, options.delta0, like, options.energy_loss)
+
+
 def spin_on_closed_orbit(ring: Ring, orientation: Sequence[float] | None) -> ClosedOrbitSpin:
-    rotation = ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
-    sine = np.linalg.norm(rotation[1:])
-    if sine < _DEGENERATE:
+    return spin_of_rotation(ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0], orientation)
+
+
+def has_unique_n0(rotation: np.ndarray) -> bool:
+    return bool(np.linalg.norm(rotation[1:]) >= _DEGENERATE)
+
+
+def spin_of_rotation(rotation: np.ndarray, orientation: Sequence[float] | None) -> ClosedOrbitSpin:
+    if not has_unique_n0(rotation):
         raise SpinError(
             "n0 is not unique: the closed-orbit spin tune is an integer (the resonance nu = k), so "
-            "every spin returns to itself. Change the energy a little, or insert a snake."
+            "every spin on that orbit returns to itself. Ask spin_field for a finite action, "
+            "change the energy a little, or insert a snake."
         )
-    n0 = rotation[1:] / sine
+    return spin_along(rotation[1:], rotation, orientation)
+
+
+def spin_along(
+    axis: np.ndarray, rotation: np.ndarray, orientation: Sequence[float] | None
+) -> ClosedOrbitSpin:
+    """±`axis` as n0, with the tune of the closed orbit's `rotation` about it."""
+    n0 = rotations.normalized(axis)
     leanings = n0[[1, 2, 0]] if orientation is None else np.array([n0 @ orientation])
     clear = leanings[np.abs(leanings) > _NEGLIGIBLE]
     if not clear.size:
@@ -67,8 +89,10 @@ def spin_on_closed_orbit(ring: Ring, orientation: Sequence[float] | None) -> Clo
 
 
 def warn_of_transport(ring: Ring, actions: np.ndarray) -> None:
-    """Warn the caller of our caller if the line's spin transport falls short at these actions."""
+    """Warn the caller of our caller if the line may not be the ring that they mean."""
+    for concern in filter(None, (closure_concern(ring.line), stale_knobs(ring.line))):
+        warnings.warn(concern, SpinWarning, stacklevel=3)
     with ring.turn.tracking():
-        concern = transport_concern(ring.line, ring.twiss, tuple(actions))
-    if concern:
-        warnings.warn(concern, SpinTransportWarning, stacklevel=3)
+        shortfall = transport_concern(ring.line, ring.twiss, tuple(actions))
+    if shortfall:
+        warnings.warn(shortfall, SpinTransportWarning, stacklevel=3)

@@ -9,7 +9,8 @@ import xtrack as xt
 
 from ..errors import ConvergenceWarning, SpinError
 from ..lattice import _xtrack
-from ..lattice.tracking import COORDINATES, Turn, stacked
+from ..lattice.assumptions import require_own_kind
+from ..lattice.tracking import COORDINATES, require_trackable, stacked
 from ..tables import Table
 from ..torus.locate import torus_through
 from ..torus.torus import Torus
@@ -36,6 +37,7 @@ def locate_particles(line: xt.Line, particles: xt.Particles, **options: Any) -> 
     alive = surviving(line, particles)
     checked = Options.from_keywords({"at": place_of(line, alive), **options})
     shared = Workbench(line, checked)
+    require_own_kind(shared.ring.turn, alive)
     numbers = np.full((len(alive.x), len(_NUMBERS)), np.nan)
     reasons, failures = [], []
     for row, coordinates, delta in zip(
@@ -72,16 +74,12 @@ def locate_particles(line: xt.Line, particles: xt.Particles, **options: Any) -> 
 
 
 def surviving(line: xt.Line, particles: xt.Particles) -> xt.Particles:
-    """A copy of the particles that are not lost, by their id. They must be the line's kind."""
-    reference = Turn(line).reference
+    """A copy of the particles that are not lost, by their id."""
+    require_trackable(line)
     if not isinstance(particles, xt.Particles) or not (particles.state > 0).any():
         raise SpinError("Give an xt.Particles with at least one particle that is not lost.")
     alive = particles.filter(particles.state > 0)
     alive.sort(by="particle_id")
-    if not all(np.allclose(getattr(alive, n), reference[n], rtol=1e-9) for n in ("p0c", "mass0")):
-        raise SpinError(
-            "The particles' p0c or mass0 is not the line's. Make them with line.build_particles."
-        )
     return alive
 
 

@@ -28,6 +28,10 @@ class ModelField:
     residual: float
     _solution: Solution = field(repr=False)
 
+    @property
+    def carrier_spin_tune(self) -> float:
+        return self._solution.carrier_spin_tune
+
     def n(self, phi: ArrayLike, phi_zeta: ArrayLike = 0) -> np.ndarray:
         """The n-axis at the betatron and synchrotron phases, shape (..., 3)."""
         given = {"phi": phi, "phi_zeta": phi_zeta}
@@ -71,8 +75,8 @@ def single_resonance_model(
         on_orbit = single_resonance_maps(np.zeros(()), nu0, tune, 0, axes)
         n0 = rotations.normalized(on_orbit[1:]) * (1 if on_orbit[3] >= 0 else -1)
     tunes = np.array([0, tune % 1, synchrotron_tune])
-    solution, residual, _ = solve_to_tolerance(harmonics, tunes, n0, options.settings)
-    if reason := verdict.objection(solution, verdict.Errors(residual), n0, options):
+    solution, residual, _, out_of_room = solve_to_tolerance(harmonics, tunes, n0, options.settings)
+    if reason := verdict.objection(solution, verdict.Errors(residual), n0, options, out_of_room):
         warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
     p_lim = float(np.linalg.norm(solution.mean_n))
     return ModelField(solution.spin_tune, p_lim, not reason, residual, solution)

@@ -39,6 +39,7 @@ class Options:
     tol: float = 1e-8
     orientation: Sequence[float] | None = None
     max_memory: float = 2e9
+    energy_loss: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -47,6 +48,11 @@ class Options:
                 raise SpinError(f"{name}={getattr(self, name)!r} is not known. Use one of {known}.")
         if self.corners == "zero" and self.solver != "dense":
             raise SpinError("corners='zero' describes the matrix. Use it with solver='dense'.")
+        if not isinstance(self.energy_loss, bool | np.bool_):
+            raise SpinError(
+                f"energy_loss={self.energy_loss!r} is neither True nor False. The size of the loss "
+                "comes from the line's bends."
+            )
         _require_between("tol", self.tol, 0, 1)
         _require_between("max_memory", self.max_memory, 0, np.inf)
         if self.delta0 is not None:

@@ -30,6 +30,8 @@ class SpinField:
     line : the line, or None for a field that was read from a file without one.
     actions : (jx, jy, jzeta) in metres.
     spin_tune : ν in [0, 1). Spins turn by −2πν about n.
+    carrier_spin_tune : the equivalent tune that goes on from jzeta = 0, at which spins precess
+        on average. With `jzeta`, `spin_tune` may be one of its synchrotron sidebands.
     p_lim : the limiting polarization |⟨n⟩|.
     mean_n : ⟨n⟩ over the torus.
     n0, closed_orbit_spin_tune : the same on the closed orbit.
@@ -49,6 +51,7 @@ class SpinField:
         solution, errors = parts.solution, parts.errors
         self.actions = parts.torus.actions.copy()
         self.spin_tune = solution.spin_tune
+        self.carrier_spin_tune = solution.carrier_spin_tune
         self.mean_n = solution.mean_n.copy()
         self.p_lim = min(1.0, float(np.linalg.norm(self.mean_n)))
         self.n0 = parts.closed_orbit.n0.copy()
@@ -117,7 +120,8 @@ class SpinField:
         spins = rotations.direction(parts.solution.spinor(angles))
         particles = turn.particles(parts.optics.coordinates(parts.torus.at(angles)), spins)
         if turn.start:
-            particles.start_tracking_at_element = turn.start
+            index = turn.start - np.searchsorted(turn.loss_places, turn.start)
+            particles.at_element = particles.start_tracking_at_element = int(index)
         if not _xtrack.spin_is_on(turn.line):
             warnings.warn(
                 "This line's magnets do not turn spins. Call line.configure_spin('auto') before "
@@ -149,10 +153,12 @@ class SpinField:
     def __repr__(self) -> str:
         jx, jy, jzeta = self.actions
         state = "converged" if self.converged else f"NOT CONVERGED. {self.reason}"
-        on_orbit = self.closed_orbit_spin_tune
+        on_orbit, carrier = self.closed_orbit_spin_tune, ""
+        if self.carrier_spin_tune != self.spin_tune:
+            carrier = f"  carrier      {self.carrier_spin_tune:.9f} (spin_tune is its sideband)\n"
         return (
             f"SpinField at {self.at or 'the start'}: jx={jx:g}, jy={jy:g}, jzeta={jzeta:g} m\n"
-            f"  spin_tune    {self.spin_tune:.9f} (closed orbit {on_orbit:.9f})\n"
+            f"  spin_tune    {self.spin_tune:.9f} (closed orbit {on_orbit:.9f})\n{carrier}"
             f"  p_lim        {self.p_lim:.9f}\n"
             f"  orbit_tunes  {', '.join(f'{tune:.9f}' for tune in self.orbit_tunes)}\n"
             f"  grid         {' x '.join(map(str, self.n_samples))}; {self.method}, "

@@ -20,7 +20,9 @@ from .verdict import Errors
 from .witness import Witness
 
 FORMAT = "xspintune.SpinField"
-FORMAT_VERSION = 1  # renaming any stored attribute needs a new version, and a migration in `read`
+# Renaming a stored attribute needs a new version, and a migration in `read`. Version 1 lacks
+# `options.energy_loss` and `witness.losses`, whose defaults are right for it.
+FORMAT_VERSION = 2
 _MEMBERS = {
     "options": Options,
     "optics": Optics,

@@ -1,5 +1,6 @@
 """Whether a solution can be trusted, and if not, why."""
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from ..resonances import (
     Resonance,
     likeliest_orbital_resonance,
     likeliest_spin_resonance,
+    named_if_near,
     spin_resonance,
 )
+from ..solver.adaptive import BYTES_PER_SAMPLE
 from ..solver.problem import Solution
 from .options import Options
 
@@ -32,7 +35,9 @@ def n_error(solution: Solution, errors: Errors) -> float:
     return min(2.0, solution.sensitivity() * (sum(errors) + _TUNE_ROUNDING))
 
 
-def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Options) -> str:
+def objection(
+    solution: Solution, errors: Errors, n0: np.ndarray, options: Options, out_of_room: bool = False
+) -> str:
     """Why the solution has not converged, with the remedy. Empty if it has."""
     excited, tol = np.array(solution.shape) > 1, options.tol
     if not excited.any():
@@ -48,17 +53,12 @@ def objection(solution: Solution, errors: Errors, n0: np.ndarray, options: Optio
         return _above("error of the fitted maps", errors.maps, tol) + ". Use maps='tracked'."
     if errors.torus > notable:
         remedy = "Use maps='tracked'" if errors.maps else "Change the actions"
-        orbital = likeliest_orbital_resonance(solution.tunes, excited)
-        return (
-            f"{_above('error of the torus', errors.torus, tol)}. The likeliest orbital resonance "
-            f"is {orbital}, {abs(orbital.distance):.1e} away. {remedy}, or raise tol."
-        )
+        near = named_if_near(likeliest_orbital_resonance(solution.tunes, excited))
+        return f"{_above('error of the torus', errors.torus, tol)}. {remedy}, or raise tol.{near}"
     if not errors.residual <= tol:
         grid = " x ".join(map(str, solution.shape))
-        return (
-            f"{_above('residual', errors.residual, tol)} on {grid} samples. "
-            f"{_likeliest_resonances(solution, excited)} {_remedy(options)}"
-        )
+        shortfall = f"{_above('residual', errors.residual, tol)} on {grid} samples."
+        return f"{shortfall} {_cause(solution, options, out_of_room)}{_near(solution, excited)}"
     # A small residual proves nothing where n and −n mix at no cost, or in equal parts.
     if abs(solution.mean_n @ n0) < 1e-6:
         resonance = _dominant_resonance(solution)
@@ -86,18 +86,20 @@ def _above(name: str, error: float, tol: float) -> str:
     return f"The {name} is {error:.1e}, above tol = {tol:g}"
 
 
-def _likeliest_resonances(solution: Solution, excited: np.ndarray) -> str:
+def _near(solution: Solution, excited: np.ndarray) -> str:
     spin = likeliest_spin_resonance(solution.spin_tune, solution.tunes, excited, 40)
     orbital = likeliest_orbital_resonance(solution.tunes, excited, 40)
-    return (
-        f"The likeliest spin-orbit resonance is {spin}, {abs(spin.distance):.1e} away, and the "
-        f"likeliest orbital one {orbital}, {abs(orbital.distance):.1e} away."
-    )
+    return named_if_near(spin) + named_if_near(orbital)
 
 
-def _remedy(options: Options) -> str:
+def _cause(solution: Solution, options: Options, out_of_room: bool) -> str:
     if options.solver == "sodom1":
         return "The first SODOM converges only for small opening angles: use solver='auto'."
     if options.n_samples is not None:
         return "Raise n_samples, or leave it out to let the grid grow."
-    return "Change the actions a little, or raise tol or max_memory."
+    if not out_of_room:
+        return "A finer grid does not help. Change the actions a little, or raise tol."
+    # The next grid would have been up to 1.5 times as large in each mode.
+    if 1.5**3 * prod(solution.shape) * BYTES_PER_SAMPLE > options.max_memory:
+        return "A finer grid would take more than max_memory. Raise that or tol."
+    return "The field needs more samples than are allowed. Lower the actions, or raise tol."

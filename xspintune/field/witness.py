@@ -7,6 +7,7 @@ import xtrack as xt
 
 from .. import rotations
 from ..errors import LineChangedError, SpinError
+from ..lattice.assumptions import checked_turn
 from ..lattice.tracking import Turn
 
 # Above the rounding that differs between machines, and below the default tolerance.
@@ -21,10 +22,12 @@ class Witness(NamedTuple):
     quaternions: np.ndarray
     vector_potential: np.ndarray
     reference: dict[str, float]
+    losses: np.ndarray | None = None
 
     @classmethod
     def tracked(cls, turn: Turn, starts: np.ndarray) -> "Witness":
-        return cls(starts, *turn.orbit_and_spin(starts), turn.vector_potential, turn.reference)
+        ends, quaternions = turn.orbit_and_spin(starts)
+        return cls(starts, ends, quaternions, turn.vector_potential, turn.reference, turn.losses)
 
     def confirmed_turn(self, line: xt.Line, at: str | None, method: str) -> Turn:
         """The turn of `line`, if it still takes the samples where it did.
@@ -33,8 +36,8 @@ class Witness(NamedTuple):
         accepts a copy of the line, or one whose knobs were moved and put back.
         """
         try:
-            turn = Turn(line, at, kill_rf=method == "4d")
-            turn.vector_potential = self.vector_potential
+            turn = checked_turn(line, at, self.losses)
+            turn.kill_rf, turn.vector_potential = method == "4d", self.vector_potential
             ends, quaternions = turn.orbit_and_spin(self.starts)
         except SpinError as error:
             raise _changed(f" It now fails with: {error}") from error

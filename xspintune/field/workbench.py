@@ -1,6 +1,8 @@
 """The set-up that the tori of one line share, and the solution of one of them."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xtrack as xt
@@ -17,13 +19,14 @@ from ..torus.ring import Ring
 from ..torus.torus import Torus
 from . import verdict
 from .checker import Checker
-from .closed_orbit import spin_on_closed_orbit
+from .closed_orbit import ClosedOrbitSpin, has_unique_n0, ring_for, spin_along, spin_of_rotation
 from .options import Options
 from .parts import Parts
 from .result import SpinField, parts_of
 from .witness import Witness
 
 _N_WITNESSES = 2
+_INTEGER_TUNE = 3e-9  # sin(πν) that the rounding of a turn cannot tell from zero
 _MOST_TRACKED_SAMPLES = 200_000
 _CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
 
@@ -35,11 +38,18 @@ class Workbench:
     """
 
     def __init__(self, line: xt.Line, options: Options, like: "Workbench | None" = None) -> None:
-        self.options = options
-        before = like.ring if like else None
-        self.ring: Ring = Ring(line, options.at, options.method, options.delta0, before)
-        self.closed_orbit = spin_on_closed_orbit(self.ring, options.orientation)
+        self.ring: Ring = ring_for(line, options, like.ring if like else None)
+        self.options = replace(options, delta0=self.ring.delta0)
+        self._on_orbit = self.ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+        self.has_n0 = has_unique_n0(self._on_orbit)
         self.fitted: FittedMaps | None = None
+        if self.has_n0:
+            self.closed_orbit  # noqa: B018 (a bad orientation is an error at once)
+
+    @cached_property
+    def closed_orbit(self) -> ClosedOrbitSpin:
+        """An error where the closed-orbit tune is an integer. Tori may still have a field there."""
+        return spin_of_rotation(self._on_orbit, self.options.orientation)
 
     def prepare(self, actions: np.ndarray) -> None:
         """Check the `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
@@ -128,7 +138,12 @@ class Workbench:
     ) -> SpinField:
         """The field on a torus that is known already."""
         ring, maps = self.ring, maps or self.ring
-        outcome = self._spin_solution(maps, torus, None if near is None else near.harmonics)
+        guess = None if near is None else near.harmonics
+        if self.has_n0 or not torus.excited.any():
+            closed_orbit = self.closed_orbit
+            outcome = self._spin_solution(maps, torus, closed_orbit.n0, guess)
+        else:
+            outcome, closed_orbit = self._without_n0(self._spin_solution(maps, torus, None, guess))
         checker = Checker(ring, torus, outcome.solution, self.options.torus == "nonlinear")
         errors = verdict.Errors(outcome.residual, torus.error)
         if isinstance(maps, FittedMaps):
@@ -140,21 +155,31 @@ class Workbench:
         parts = Parts(
             options=self.options,
             optics=ring.optics,
-            closed_orbit=self.closed_orbit,
+            closed_orbit=closed_orbit,
             torus=torus,
             solution=outcome.solution,
             witness=witness,
             errors=errors,
             maps="tracked" if maps is ring else "fitted",
-            reason=verdict.objection(outcome.solution, errors, self.closed_orbit.n0, self.options),
+            reason=verdict.objection(
+                outcome.solution, errors, closed_orbit.n0, self.options, outcome.out_of_room
+            ),
             spectrum=outcome.spectrum,
         )
         return SpinField(ring.line, parts)
 
+    def _without_n0(self, outcome: adaptive.Outcome) -> tuple[adaptive.Outcome, ClosedOrbitSpin]:
+        """The direction of the field's own mean stands in for n0."""
+        solution, orientation = outcome.solution, self.options.orientation
+        if abs(solution.eigenvalue.imag) < min(self.options.tol / 4, _INTEGER_TUNE):
+            solution = solution.nearest_to(np.array(orientation or (0.0, 1.0, 0.0)))
+        closed_orbit = spin_along(solution.mean_n, self._on_orbit, orientation)
+        return outcome._replace(solution=solution.oriented(closed_orbit.n0)), closed_orbit
+
     def _spin_solution(
-        self, maps: Ring | FittedMaps, torus: Torus, guess: np.ndarray | None
+        self, maps: Ring | FittedMaps, torus: Torus, n0: np.ndarray | None, guess: np.ndarray | None
     ) -> adaptive.Outcome:
-        settings, n0 = self.options.settings, self.closed_orbit.n0
+        settings = self.options.settings
         most_samples = int(settings.max_memory / adaptive.BYTES_PER_SAMPLE)
         if maps is self.ring:
             most_samples = min(most_samples, _MOST_TRACKED_SAMPLES)
@@ -171,4 +196,7 @@ class Workbench:
             harmonics = fourier.resized(
                 harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
             )
-        return adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
+        outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
+        if fourier.truncation_errors(harmonics).max() > max(settings.tol, 1e-9):
+            return outcome._replace(out_of_room=True)
+        return outcome

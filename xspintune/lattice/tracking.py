@@ -1,5 +1,6 @@
 """Tracking arrays of coordinates through one turn of a line."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -19,6 +20,20 @@ _REFERENCE = ("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_
 _BATCH = 4096  # keeps the particles in the processor's cache, and the memory bounded
 # Monitors and exciters in the line are idle before turn zero.
 IDLE_TURN = -10
+# xtrack's states for particles that it drops whatever their amplitude.
+_THICK_SLICES = "Slice that magnet with mode='thick', or leave it whole."
+_REJECTIONS = {
+    -20: "it needs random numbers, and random motion has no tori. Remove it.",
+    -21: "it does not take the probe particles of an analysis. Remove it.",
+    -22: "it needs random numbers, and random motion has no tori. Remove it.",
+    -40: f"a slice cannot be misaligned in this way. {_THICK_SLICES}",
+    -41: "a slice of a bend cannot be misaligned in this way. Leave that bend whole.",
+    -42: f"thin slices of a bend cannot be rotated. {_THICK_SLICES}",
+    -43: "its field expansion is not valid. Check its coefficients.",
+}
+_PAST_GLOBAL_LIMIT = -1
+_twins: "weakref.WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[int]]]"
+_twins = weakref.WeakKeyDictionary()
 
 
 def require_trackable(line: xt.Line) -> None:
@@ -55,8 +70,47 @@ def require_trackable(line: xt.Line) -> None:
     if _xtrack.radiation_is_on(line) or _xtrack.any_element_radiates(line):
         raise SpinError(
             "Radiation is switched on, and damped motion has no invariant tori. "
-            "Call line.configure_radiation(model=None)."
+            "Call line.configure_radiation(model=None), and give energy_loss=True to keep the "
+            "beam at its synchronous phase."
         )
+
+
+def cavity_indices(line: xt.Line) -> list[int]:
+    """The places of the accelerating cavities and of their slices."""
+    names = line.element_names
+    cavities = {
+        name
+        for name in set(names)
+        if isinstance(_xtrack.magnet_of(element := _xtrack.resolved(line, name)), xt.Cavity)
+        and not type(element).__name__.startswith("Drift")
+    }
+    return [index for index, name in enumerate(names) if name in cavities]
+
+
+def _with_losses(line: xt.Line, losses: np.ndarray) -> tuple[xt.Line, list[int]]:
+    """A twin of `line` that takes `losses` (eV) out behind its cavities, and where it does so."""
+    if line.tracker not in _twins:
+        names, elements, places = list(line.element_names), dict(_xtrack.element_dict(line)), []
+        for count, index in enumerate(cavity_indices(line)):
+            place = index + count + 1
+            while place < len(names) and isinstance(elements[names[place]], SpinCorrection):
+                place += 1
+            names.insert(place, f"energy loss {count}")
+            elements[names[place]] = xt.Cavity(phase=-np.pi / 2, _buffer=line._buffer)  # noqa: SLF001
+            places.append(place)
+        elements.pop("energy_program", None)
+        twin = xt.Line(elements=elements, element_names=names)
+        twin.config, twin._extra_config = line.config, line._extra_config  # noqa: SLF001
+        twin.build_tracker(_buffer=line._buffer, compile=False)  # noqa: SLF001
+        _twins[line.tracker] = twin, places
+    twin, places = _twins[line.tracker]
+    if len(places) != len(losses):
+        raise SpinError("The line has other cavities than those that the energy loss was for.")
+    twin.particle_ref = reference = _xtrack.reference_particle(line)
+    charge = abs(reference.q0) * reference.charge_ratio[0]  # type: ignore[union-attr]
+    for place, loss in zip(places, losses, strict=True):
+        _xtrack.resolved(twin, twin.element_names[place]).voltage = loss / charge
+    return twin, places
 
 
 def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
@@ -65,11 +119,20 @@ def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
 
 
 class Turn:
-    """One turn of `line`, from the entry of the element `at`. Coordinates have the shape (6, n)."""
+    """One turn of a line, from the entry of the element `at`. Coordinates have the shape (6, n).
 
-    def __init__(self, line: xt.Line, at: str | None = None, kill_rf: bool = False) -> None:
+    Attributes
+    ----------
+    line : the line that is tracked. With `losses` it has further elements, at `loss_places`.
+    momenta : the reference p0c at the entry of each element, and at the end.
+    """
+
+    def __init__(
+        self, line: xt.Line, at: str | None = None, losses: np.ndarray | None = None
+    ) -> None:
         require_trackable(line)
-        self.line, self.kill_rf = line, kill_rf
+        line, self.loss_places = (line, []) if losses is None else _with_losses(line, losses)
+        self.line, self.losses, self.kill_rf = line, losses, False
         self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
         self.n_elements = len(line.element_names)
         # Just before a correction, the spins are not yet right.
@@ -77,12 +140,15 @@ class Turn:
             self.start = (self.start + 1) % self.n_elements
         particle = _xtrack.reference_particle(line)
         self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
+        self.momenta = np.full(self.n_elements + 1, self.reference["p0c"])
         # (ax, ay) as a linear function of (1, x, y). It is not zero inside a solenoid.
         self.vector_potential = np.zeros((2, 3))
 
     @contextmanager
-    def tracking(self) -> Iterator[None]:
+    def tracking(self, ignore_apertures: bool = False) -> Iterator[None]:
         with _xtrack.spin_tracking(self.line, kill_rf=self.kill_rf):
+            if ignore_apertures:
+                self.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
             yield
 
     def particles(self, coordinates: np.ndarray, spins: np.ndarray | None = None) -> xt.Particles:
@@ -163,10 +229,16 @@ class Turn:
             return
         lost = np.flatnonzero(particles.state <= 0)[0]
         name = _xtrack.unique_names(self.line)[particles.at_element[lost] % self.n_elements]
+        state = int(particles.state[lost])
+        if state in _REJECTIONS:
+            raise SpinError(f"xtrack rejects the element {str(name)!r}: {_REJECTIONS[state]}")
+        remedy = "Lower the actions, or open the aperture there."
+        if state == _PAST_GLOBAL_LIMIT:
+            remedy = "It left xtrack's global limit on x and y. Lower the actions."
         raise ParticleLostError(
             f"A particle was lost at the element {str(name)!r} (s = {particles.s[lost]:.6g} m, "
             f"x = {particles.x[lost]:.3g} m, y = {particles.y[lost]:.3g} m, xtrack state "
-            f"{particles.state[lost]}). Lower the actions, or open the aperture there."
+            f"{state}). {remedy}"
         )
 
 

@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     solution: Solution
     residual: float
     spectrum: dense.Spectrum | None = None
+    out_of_room: bool = False  # the grid had to stop growing before it met the tolerance
 
 
 def require_memory(shape: fourier.Shape, settings: Settings) -> None:
@@ -58,7 +59,7 @@ def solve_on_grid(problem: Problem, settings: Settings, guess: np.ndarray | None
 def solve_to_tolerance(
     map_harmonics: np.ndarray,
     tunes: np.ndarray,
-    axis: np.ndarray,
+    axis: np.ndarray | None,
     settings: Settings,
     guess: np.ndarray | None = None,
 ) -> Outcome:
@@ -75,7 +76,8 @@ def solve_to_tolerance(
     if settings.solver == "auto":
         return outcome
     # The other solvers are too slow or too frail to find the grid themselves.
-    return solve_on_grid(problem_on(outcome.solution.shape), settings)
+    other = solve_on_grid(problem_on(outcome.solution.shape), settings)
+    return other._replace(out_of_room=outcome.out_of_room)
 
 
 def _grow(
@@ -104,6 +106,8 @@ def _grow(
         too_large = max(shape) > _MOST_SAMPLES_A_MODE
         too_large |= prod(shape) * BYTES_PER_SAMPLE > settings.max_memory
         patience = 2 if best.residual < 1e-12 or prod(shape) > 100_000 else 6
-        if too_large or idle_growths >= patience:
+        if idle_growths >= patience:
             return best
+        if too_large:
+            return best._replace(out_of_room=True)
         guess = solution.harmonics

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import fourier
 from ..errors import ParticleLostError, TorusError
-from ..resonances import likeliest_orbital_resonance
+from ..resonances import likeliest_orbital_resonance, named_if_near
 from .chord import refined
 from .chromatic import with_chromatic_phases
 from .torus import OrbitMap, Torus, error_scales
@@ -127,11 +127,10 @@ class TorusFinder:
         else:
             tunes = self.tunes if last_known is None else last_known.tunes
             resonance = likeliest_orbital_resonance(tunes, (actions > 0) | [True, True, False], 12)
-            cause = (
-                "the motion is in a resonance island, chaotic, or past the dynamic aperture."
-                f"{inside} The likeliest orbital resonance is {resonance}, "
-                f"{abs(resonance.distance):.1e} away. Lower the actions, or move the tunes."
-            )
+            cause = "the motion is in a resonance island, chaotic, or past the dynamic aperture."
+            if last_known is not None and last_known.harmonics[0].size * 1.4**3 > _MOST_SAMPLES:
+                cause = "it is too distorted for the largest grid that is allowed, if it exists."
+            cause += f"{inside}{named_if_near(resonance)} Lower the actions, or move the tunes."
         return TorusError(f"No invariant torus was found at (jx, jy, jzeta) = ({place}) m: {cause}")
 
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import xtrack as xt
-from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
 
 from ..errors import ParticleLostError, SpinError
+from ..lattice import assumptions, energy_loss
+from ..lattice.periodic_solution import chosen_method, periodic_twiss
 from ..lattice.tracking import COORDINATES, Turn, stacked
 
 _STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
-_SEARCH_DEFAULTS = ("co_", "delta0", "zeta0", "steps_", "matrix_", "nemitt_")  # of twiss_default
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class Ring:
     """The line seen from the element `at`. It holds until the line is changed.
 
     `like` is the same ring before a change. Its optics serve again if they still hold.
+    `radiates` puts the beam at its synchronous phase, if there is synchrotron motion.
 
     Attributes
     ----------
@@ -66,20 +67,38 @@ class Ring:
         method: str | None = None,
         delta0: float | None = None,
         like: "Ring | None" = None,
+        radiates: bool = False,
     ) -> None:
-        self.turn = Turn(line, at)
-        self.line, self.at, self.delta0 = line, at, delta0
-        self.method = _chosen_method(self.turn, method, delta0)
+        self.line, self.at, self.turn = line, at, assumptions.checked_turn(line, at)
+        self.method, self.delta0 = chosen_method(self.turn, method, delta0)
         self.turn.kill_rf = self.method == "4d"
-        if like is None or not self._adopts(like):
-            self._find_optics()
+        if radiates and self.method == "6d":
+            self._set_optics(self._twiss_at_synchronous_phase())
+        elif like is None or not self._adopts(like):
+            self._set_optics(periodic_twiss(self.turn, self.method, self.delta0))
         if self.method == "4d":
-            self._require_timeless()
+            off_axis = self.optics.coordinates(np.full((3, 1), 10 * _STEP, dtype=complex))
+            assumptions.require_no_zeta_dependence(self.turn, off_axis)
 
-    def _find_optics(self) -> None:
-        self.twiss = _twiss(self.turn, self.method, self.delta0)
-        self.optics = optics_at(self.twiss, self.turn.start, self.method)
-        offset, mixing = self._probe()
+    def _twiss_at_synchronous_phase(self) -> xt.TwissTable:
+        twiss = periodic_twiss(self.turn, "6d", radiation_integrals=True)
+        loss = energy_loss.loss_per_turn(twiss, self.turn.momenta)
+        offset, losses = energy_loss.synchronous_point(self.turn, twiss.zeta, loss)
+        self.turn = assumptions.checked_turn(self.line, self.at, losses)
+        guess = {name: twiss[name][0] for name in ("x", "px", "y", "py", "zeta", "delta")}
+        guess["zeta"] += offset
+        return periodic_twiss(self.turn, "6d", co_guess=guess, co_search_at=None)
+
+    def _set_optics(self, twiss: xt.TwissTable) -> None:
+        self.twiss, self.optics = twiss, _optics_at_start(twiss, self.turn, self.method)
+        try:
+            offset, mixing = self._probe()
+        except ParticleLostError as error:
+            where = str(error).partition(" Lower the actions")[0]
+            raise ParticleLostError(
+                f"The closed orbit itself does not get round. {where} Correct the orbit, or open "
+                "the aperture there."
+            ) from error
         if offset > 1e-7 or mixing > 1e-2:
             raise SpinError(
                 "The optics are unstable or on a linear resonance: one turn is not a rotation "
@@ -92,20 +111,6 @@ class Ring:
 
     def spin_map(self, modes: np.ndarray) -> np.ndarray:
         return self.turn.orbit_and_spin(self.optics.coordinates(modes))[1]
-
-    def _require_timeless(self) -> None:
-        """In 4D zeta slips from turn to turn, so nothing may depend on it."""
-        starts = self.optics.coordinates(np.full((3, 3), 10 * _STEP, dtype=complex))
-        starts[4] += 0, 0.013, 0.29
-        try:
-            ends = self.turn.orbit(starts)[:4]
-        except ParticleLostError:  # at a longitudinal aperture
-            return
-        if np.ptp(ends, axis=1).max() > 1e-11:
-            raise SpinError(
-                "The transverse motion depends on zeta, as with a crab cavity or an RF multipole, "
-                "so it has no 4D tori. Switch those off, or use method='6d' with the main RF on."
-            )
 
     def _adopts(self, like: "Ring") -> bool:
         """Take over the optics of `like`, and tell whether they still hold."""
@@ -146,66 +151,16 @@ class Ring:
         return float(np.abs(near).max()), float(mixing)
 
 
-def optics_at(twiss: xt.TwissTable, index: int, method: str) -> Optics:
+def _optics_at_start(twiss: xt.TwissTable, turn: Turn, method: str) -> Optics:
+    index, momenta = turn.start, turn.momenta[[0, turn.start]]
+    first_beta, beta = momenta / np.hypot(momenta, turn.reference["mass0"])
     orbit = np.array([twiss[name][index] for name in ("x", "px", "y", "py", "zeta", "ptau")])
-    orbit[5] /= twiss.particle_on_co.beta0[0]
-    return Optics(orbit, np.array(twiss.W_matrix[index]), method)
-
-
-def _chosen_method(turn: Turn, method: str | None, delta0: float | None) -> str:
-    if method == "6d" and delta0 is not None:
-        raise SpinError("In 6D the RF sets the momentum. Use method='4d' together with delta0.")
-    if method is None and (delta0 is not None or turn.line.twiss_default.get("method") == "4d"):
-        method = "4d"
-    if method == "4d":
-        return method
-    has_rf = _rf_is_on(turn)
-    if method == "6d" and not has_rf:
-        raise SpinError(
-            "The line has no RF that focuses, so there is no synchrotron motion for method='6d' "
-            "or jzeta. Give a cavity a voltage and a frequency, or use method='4d' with jzeta=0."
-        )
-    return "6d" if has_rf else "4d"
-
-
-def _rf_is_on(turn: Turn) -> bool:
-    """Whether the energy after a turn depends on the time of arrival."""
-    coordinates = np.zeros((6, 2))
-    coordinates[4] = -1e-3, 1e-3
-    try:
-        with turn.tracking():
-            # The axis may lie outside an aperture that holds the closed orbit.
-            turn.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
-            energies = turn.orbit(coordinates)[5]
-    except ParticleLostError as error:
-        raise _no_closed_orbit(str(error)) from error
-    return bool(abs(energies[1] - energies[0]) > 1e-15)
-
-
-def _no_closed_orbit(detail: str) -> SpinError:
-    return SpinError(
-        "No closed orbit was found. Check the correctors, the misalignments, the apertures and "
-        f"the RF phase, and that no tune is an integer: line.twiss() must work. {detail}".strip()
-    )
-
-
-def _twiss(turn: Turn, method: str, delta0: float | None) -> xt.TwissTable:
-    defaults = turn.line.twiss_default
-    own = dict(defaults)
-    try:
-        # The others would change what the table means.
-        defaults.clear()
-        defaults.update({name: own[name] for name in own if name.startswith(_SEARCH_DEFAULTS)})
-        with turn.tracking(), np.errstate(all="ignore"):
-            return turn.line.twiss(method=method, delta0=delta0, chrom=False)
-    except ClosedOrbitSearchError as error:
-        raise _no_closed_orbit(str(error)) from error
-    except (ValueError, AssertionError) as error:
-        remedy = " If only the RF phase is wrong, use method='4d'." if method == "6d" else ""
-        raise SpinError(
-            f"The optics are unstable (twiss says: {' '.join(str(error).split())}). "
-            f"Check the quadrupoles' strengths: line.twiss() must work.{remedy}"
-        ) from error
-    finally:
-        defaults.clear()
-        defaults.update(own)
+    orbit[5] /= beta
+    w_matrix = np.array(twiss.W_matrix[index])
+    if momenta[0] != momenta[1]:
+        # Actions count at the line's first momentum, so that a particle keeps them all round.
+        w_matrix[5] *= first_beta / beta
+        first, second = w_matrix[:, 0::2], w_matrix[:, 1::2]
+        areas = (first[0::2] * second[1::2] - first[1::2] * second[0::2]).sum(axis=0)
+        w_matrix *= np.repeat(np.sqrt(momenta[0] / momenta[1] / np.abs(areas)), 2)
+    return Optics(orbit, w_matrix, method)

@@ -9,7 +9,7 @@ import numpy as np
 from ... import fourier, rotations
 from ...errors import ConvergenceWarning
 from ...field import verdict
-from ...field.closed_orbit import ClosedOrbitSpin
+from ...field.closed_orbit import ClosedOrbitSpin, ring_for
 from ...field.parts import Parts
 from ...field.result import SpinField, parts_of
 from ...field.witness import Witness
@@ -34,7 +34,7 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     own ``W_matrix``, as they do for ``spin_field(..., at=at)``. None is the start of the line.
     """
     turn, old = turn_of(field), parts_of(field)
-    ring = Ring(turn.line, at, field.method, old.options.delta0)
+    ring = ring_for(field.line, replace(old.options, at=at, method=field.method))
     way = _Way(turn, old.optics, ring)
     on_orbit = way.carry(np.zeros((3, 1), dtype=complex))[1][:, 0]
     n0 = rotations.direction(_turned(on_orbit, rotations.spinor_along(field.n0)))
@@ -63,7 +63,7 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     )
     if parts.reason:
         warnings.warn(f"Not converged. {parts.reason}", ConvergenceWarning, stacklevel=2)
-    return SpinField(turn.line, parts)
+    return SpinField(field.line, parts)
 
 
 class _Way:

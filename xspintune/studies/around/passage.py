@@ -77,6 +77,7 @@ def element_table(turn: Turn, columns: dict[str, np.ndarray], **scalars: Any) ->
         "s": np.array([*places, turn.line.get_length()]),
         **columns,
     }
+    columns = {name: np.delete(values, turn.loss_places) for name, values in columns.items()}
     # As in twiss's table, "::" is part of a repeated element's name and no count of rows.
     return Table({**columns, **scalars}, col_names=list(columns), sep_count="::::")
 

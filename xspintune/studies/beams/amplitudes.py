@@ -22,6 +22,7 @@ def actions(
     n_sigma_x: ArrayLike = 1.0,
     n_sigma_y: ArrayLike = 1.0,
     n_sigma_zeta: ArrayLike = 1.0,
+    energy_loss: bool = False,
 ) -> dict[str, Any]:
     """The actions of a particle at so many sigmas, for ``spin_field(line, **actions(...))``.
 
@@ -32,13 +33,14 @@ def actions(
     nemitt_x, nemitt_y, nemitt_zeta : normalized rms emittances β₀γ₀ε in metres, as in xtrack.
     sigma_z : the rms bunch length in metres at the start of the line, in place of `nemitt_zeta`.
     n_sigma_x, n_sigma_y, n_sigma_zeta : the amplitudes.
+    energy_loss : as for `spin_field`; it changes the action that goes with `sigma_z`.
 
     Returns
     -------
     dict
         `jx`, `jy` and `jzeta` in metres: floats, or arrays if any argument is one.
     """
-    emittances = geometric_emittances(line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z)
+    emittances = geometric_emittances(line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z, energy_loss)
     given = {"n_sigma_x": n_sigma_x, "n_sigma_y": n_sigma_y, "n_sigma_zeta": n_sigma_zeta}
     sigmas = {name: _not_negative(name, value) for name, value in given.items()}
     broadcast({**emittances, **sigmas})
@@ -52,6 +54,7 @@ def geometric_emittances(
     nemitt_y: ArrayLike,
     nemitt_zeta: ArrayLike | None,
     sigma_z: ArrayLike | None,
+    energy_loss: bool,
 ) -> dict[str, np.ndarray]:
     """The three modes' mean actions, by the name of the argument that gave each."""
     if nemitt_zeta is not None and sigma_z is not None:
@@ -64,12 +67,14 @@ def geometric_emittances(
     emittances = {name: _not_negative(name, value) / beta_gamma for name, value in given.items()}
     if sigma_z is not None:
         length = _not_negative("sigma_z", sigma_z)
-        emittances["sigma_z"] = length**2 / _longitudinal_beta(line) if length.any() else length
+        emittances["sigma_z"] = (
+            length**2 / _longitudinal_beta(line, energy_loss) if length.any() else length
+        )
     return emittances
 
 
-def _longitudinal_beta(line: xt.Line) -> float:
-    return float((Ring(line, method="6d").optics.w_matrix[4, 4:] ** 2).sum())
+def _longitudinal_beta(line: xt.Line, energy_loss: bool) -> float:
+    return float((Ring(line, method="6d", radiates=energy_loss).optics.w_matrix[4, 4:] ** 2).sum())
 
 
 def _not_negative(name: str, given: ArrayLike) -> np.ndarray:

@@ -7,7 +7,8 @@ import xtrack as xt
 
 from ...errors import SpinError
 from ...field.locate import place_of, surviving
-from ...lattice.tracking import COORDINATES, Turn, stacked
+from ...lattice.assumptions import require_own_kind
+from ...lattice.tracking import COORDINATES, stacked
 from ...torus.ring import Ring
 from .atlas import Atlas
 from .budget import OverBudgetError, ThriftyWorkbench
@@ -35,7 +36,6 @@ def axes_of(
     line: xt.Line, particles: xt.Particles, tol: float, max_tori: int, options: dict[str, Any]
 ) -> Axes:
     alive = surviving(line, particles)
-    _require_same_species(line, alive)
     indices = np.flatnonzero(particles.state > 0)
     indices = indices[np.argsort(particles.particle_id[indices], kind="stable")]
     coordinates = stacked(particles, COORDINATES)[:, indices]
@@ -45,6 +45,7 @@ def axes_of(
         raise SpinError("Each particle has its own delta. In place of delta0, use method='4d'.")
     keywords = {**options, "at": options.get("at") or place_of(line, alive)}
     workbench = ThriftyWorkbench(line, solver_options(tol, max_tori, keywords))
+    require_own_kind(workbench.ring.turn, alive)
     offsets = np.zeros(len(indices))
     if workbench.ring.method == "4d":
         deltas = np.array(particles.delta[indices])
@@ -125,13 +126,3 @@ def _solved_one_by_one(
         except SpinError as error:
             errors[index], failure = _NO_FIELD, str(error)
     return n, errors, failure
-
-
-def _require_same_species(line: xt.Line, particles: xt.Particles) -> None:
-    reference = Turn(line).reference
-    for name in ("anomalous_magnetic_moment", "q0", "chi"):
-        if not np.allclose(getattr(particles, name), reference[name], rtol=1e-9, atol=0):
-            raise SpinError(
-                f"The particles' {name} is not the line's, so their spins would follow another "
-                f"field. Set particles.{name} = {reference[name]!r}."
-            )

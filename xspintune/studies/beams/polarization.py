@@ -70,7 +70,9 @@ def beam_polarization(
     **options : as for `spin_field`.
     """
     checked = solver_options(tol, max_tori, options)
-    given = geometric_emittances(line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z)
+    given = geometric_emittances(
+        line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z, checked.energy_loss
+    )
     for name in (name for name, emittance in given.items() if emittance.ndim):
         raise SpinError(f"{name} is an array. beam_polarization takes one beam at a time.")
     emittances = np.array(list(given.values()))

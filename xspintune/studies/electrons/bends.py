@@ -8,6 +8,8 @@ import xtrack as xt
 from scipy import constants
 
 from ...errors import SpinError
+from ...lattice.energy_loss import loss_per_turn
+from ...lattice.periodic_solution import periodic_twiss
 from ...torus.ring import Ring
 from ..around.passage import row_stops
 from .gradient import Slopes
@@ -23,7 +25,7 @@ SOKOLOV_TERNOV = 8 / (5 * np.sqrt(3))
 class _Shapes(NamedTuple):
     """One row for each radiating element. Vectors are (x, y, s) on the last axis."""
 
-    weight: np.ndarray  # |κ|³L, which sums to one
+    weight: np.ndarray  # γ⁵|κ|³L, which sums to one
     axis: np.ndarray  # b: spins polarize along it, and the orbit turns about −b
     velocity: np.ndarray
     precession: np.ndarray  # G·γ times the bending angle
@@ -38,14 +40,28 @@ class Bends:
     ----------
     twiss : the optics, with the radiation integrals.
     stops : the entry and the exit of each element in turn, as counts of elements.
+    energy_loss : in eV a turn.
+    gammas : the Lorentz factor on the closed orbit, at twiss's rows.
     rate : 1/τ in 1/s of the Sokolov-Ternov effect alone, for spins across the velocity.
     """
 
     def __init__(self, ring: Ring) -> None:
-        self.twiss = twiss = _radiation_twiss(ring)
+        self.twiss = twiss = periodic_twiss(
+            ring.turn,
+            ring.method,
+            ring.delta0,
+            radiation_integrals=True,
+            particle_on_co=ring.twiss.particle_on_co,
+        )
+        self.energy_loss = loss_per_turn(twiss, ring.turn.momenta)
+        if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > 1e-6:
+            raise SpinError("The closed orbit is not curved, so nothing radiates. Use real bends.")
+        self.gammas = np.hypot(
+            1, ring.turn.momenta * (1 + twiss.delta) / twiss.particle_on_co.mass0
+        )
         curvature = np.column_stack([twiss.rad_int_kappa_x, twiss.rad_int_kappa_y])
         kappa = np.linalg.norm(curvature, axis=1)
-        weight = kappa**3 * twiss.length
+        weight = self.gammas**5 * kappa**3 * twiss.length
         rows = np.flatnonzero(np.abs(weight[:-1]) > _FAINT * weight.max())
         self.stops = row_stops(ring.turn)[np.column_stack([rows, rows + 1]).ravel()]
         self.rate = _sokolov_ternov_rate(twiss, weight.sum())
@@ -54,15 +70,31 @@ class Bends:
         velocity = np.column_stack([twiss.rad_int_iv_x, twiss.rad_int_iv_y, twiss.rad_int_iv_z])
         velocity = _unit(velocity[rows] + velocity[rows + 1])
         outwards = np.column_stack([curvature[rows], 0 * angle])
-        g_gamma = reference["anomalous_magnetic_moment"] * twiss.particle_on_co.gamma0[0]
         self._shapes = _Shapes(
             weight=weight[rows] / weight.sum(),
             axis=_unit(np.cross(velocity, outwards)),
             velocity=velocity,
-            precession=g_gamma * (1 + twiss.ptau[rows]) * angle,
+            precession=reference["anomalous_magnetic_moment"] * self.gammas[rows] * angle,
             sagitta=curvature[rows] * np.diff(twiss.s)[rows, None] ** 2 / 2,
             focusing=np.abs(twiss.k1l * twiss.length)[rows] + angle**2,
         )
+
+    def natural_beam(self) -> dict[str, float]:
+        """The sizes from the radiation integrals, at the energy of the line's start."""
+        twiss, scale = self.twiss, self.gammas / self.gammas[0]
+
+        def mean(power: int, integrand: np.ndarray) -> float:
+            total = (integrand * twiss.length).sum()
+            return (scale**power * integrand * twiss.length).sum() / total if total else 1.0
+
+        # Where the energy is higher, both the excitation and the damping are stronger.
+        i2, sizes = twiss.rad_int_i2_integrand, {}
+        for plane in "xy":
+            i4, i5 = (twiss[f"rad_int_i{number}{plane}_integrand"] for number in (4, 5))
+            emittance = twiss[f"rad_int_eq_gemitt_{plane}"]
+            sizes[f"gemitt_{plane}"] = emittance * mean(6, i5) / mean(3, i2 - i4)
+        growth = mean(7, twiss.rad_int_i3_integrand) / mean(3, 2 * i2 + twiss.rad_int_i4_integrand)
+        return {**sizes, "sigma_delta": twiss.rad_int_sigma_delta * np.sqrt(growth)}
 
     def integrals(self, blocks: Iterator[Slopes]) -> np.ndarray:
         """The integrals (6, n), over ∮|κ|³ds, of samples whose slopes at `stops` come in `blocks`.
@@ -141,29 +173,8 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _sokolov_ternov_rate(twiss: xt.TwissTable, cubed_curvature: float) -> float:
+def _sokolov_ternov_rate(twiss: xt.TwissTable, integral: float) -> float:
     particle = twiss.particle_on_co
     compton_length = constants.hbar * constants.c / (constants.e * particle.mass0)
-    gamma = particle.gamma0[0] * (1 + twiss.ptau[0])
     per_curvature = particle.get_classical_particle_radius0() * compton_length * constants.c
-    return float(per_curvature * gamma**5 * cubed_curvature / twiss.s[-1] / SOKOLOV_TERNOV)
-
-
-def _radiation_twiss(ring: Ring) -> xt.TwissTable:
-    # Spelled out, so that the line's twiss_default cannot change what the table means.
-    off = ("spin", "polarization_analysis", "reverse", "values_at_element_exit", "hide_thin_groups")
-    with ring.turn.tracking(), np.errstate(all="ignore"):
-        twiss = ring.line.twiss(
-            method=ring.method,
-            delta0=ring.delta0,
-            radiation_integrals=True,
-            **dict.fromkeys(off, False),
-        )
-    if (pointlike := (twiss.angle != 0) & (twiss.length == 0)).any():
-        raise SpinError(
-            f"The bend {str(twiss.name[pointlike][0])!r} has no length, so its radiation is not "
-            "defined. Give every thin bend the length that it stands for (in MAD-X, lrad)."
-        )
-    if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > 1e-6:
-        raise SpinError("The closed orbit is not curved, so nothing radiates. Use real bends.")
-    return twiss
+    return float(per_curvature * integral / twiss.s[-1] / SOKOLOV_TERNOV)

@@ -48,7 +48,7 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
     require_fraction("rtol", rtol)
     # A grid that the user fixed says nothing of the modes that only the neighbours excite.
     options = replace(options, method=field.method, n_samples=None, solver="auto", corners="cyclic")
-    workbench = Workbench(turn.line, replace(options, orientation=tuple(field.n0)))
+    workbench = Workbench(field.line, replace(options, orientation=tuple(field.n0)))
     prepare_around(workbench, field.actions[None])
     gradient = Gradient(workbench, field, rtol / 2)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)

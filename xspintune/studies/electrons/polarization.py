@@ -36,6 +36,8 @@ class RadiativePolarization:
     gemitt_x, gemitt_y, sigma_delta : the beam that was averaged over.
     n_tori : how many tori that took, not counting their neighbours.
     converged : whether both errors meet `rtol` and the tori can be trusted. If not, `reason`.
+    synchrotron_tune : the size of Qs at small amplitudes, as it was used; zero in 4D.
+    energy_loss : what the beam radiates in a turn, in eV.
     """
 
     polarization: float
@@ -50,6 +52,8 @@ class RadiativePolarization:
     n_tori: int
     converged: bool
     reason: str
+    synchrotron_tune: float = np.nan
+    energy_loss: float = np.nan
 
 
 def derbenev_kondratenko(
@@ -60,6 +64,7 @@ def derbenev_kondratenko(
     *,
     rtol: float = 1e-2,
     max_order: int = 6,
+    energy_loss: bool = True,
     **options: Any,
 ) -> RadiativePolarization:
     """The radiative polarization and its build-up time, averaged over a Gaussian beam.
@@ -78,6 +83,9 @@ def derbenev_kondratenko(
         The bound on the relative error of the build-up time and of the polarization.
     max_order : int
         The most nodes in the action of each mode.
+    energy_loss : bool
+        Whether the beam sits at the synchronous phase, where the RF makes up for its radiation.
+        Otherwise it sits at the zero crossing, as in linear codes, with a higher synchrotron tune.
     **options
         As for `spin_field`, without `at` and `n_samples`. `tol` is 1e-6 by default.
 
@@ -86,10 +94,10 @@ def derbenev_kondratenko(
     RadiativePolarization
         If it has ``converged=False``, a `ConvergenceWarning` has said why.
     """
-    checked = _checked_options(line, rtol, max_order, options)
+    checked = _checked_options(line, rtol, max_order, {**options, "energy_loss": energy_loss})
     workbench = Workbench(line, checked)
     bends = Bends(workbench.ring)
-    sizes = _beam_sizes(bends.twiss, gemitt_x=gemitt_x, gemitt_y=gemitt_y, sigma_delta=sigma_delta)
+    sizes = _beam_sizes(bends, gemitt_x=gemitt_x, gemitt_y=gemitt_y, sigma_delta=sigma_delta)
     emittances = _emittances(workbench, **sizes)
     warn_of_transport(workbench.ring, emittances)
 
@@ -119,6 +127,8 @@ def derbenev_kondratenko(
         n_tori=integrator.n_tori,
         converged=not reason,
         reason=reason,
+        synchrotron_tune=float(abs(workbench.ring.tunes[2])),
+        energy_loss=bends.energy_loss,
     )
 
 
@@ -140,13 +150,8 @@ def _checked_options(line: xt.Line, rtol: float, max_order: int, given: dict[str
     return options
 
 
-def _beam_sizes(twiss: xt.TwissTable, **given: float | None) -> dict[str, float]:
-    natural = {
-        "gemitt_x": twiss.rad_int_eq_gemitt_x,
-        "gemitt_y": twiss.rad_int_eq_gemitt_y,
-        "sigma_delta": twiss.rad_int_sigma_delta,
-    }
-    sizes = {}
+def _beam_sizes(bends: Bends, **given: float | None) -> dict[str, float]:
+    natural, sizes = bends.natural_beam(), {}
     for name, value in given.items():
         if value is None and not natural[name] > -_NO_EMITTANCE:
             raise SpinError(

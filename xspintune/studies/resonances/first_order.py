@@ -83,7 +83,7 @@ def resonance_strengths(
     actions = checked_actions(jx, jy, jzeta)
     if actions.ndim > 1 or not actions.any():
         raise SpinError("Give one number for each action, and at least one above zero, as jy=1e-8.")
-    own_momentum = Turn(line, at).reference["p0c"]
+    own_momentum = Turn(line, at).momenta[0]
     ends = _g_gamma_range(line, options, {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c})
     if actions[2] and Ring(line, at, method, delta0).method == "4d":
         Workbench(line, options).require_modes(actions)
@@ -92,11 +92,11 @@ def resonance_strengths(
     for crossing in (c for mode in np.flatnonzero(actions) for c in sweep.crossings(int(mode))):
         crossing, gap = sweep.polished(crossing)
         with sweep.ring_at(crossing.g_gamma) as ring:
-            damping = own_momentum / ring.turn.reference["p0c"] if adiabatic_damping else 1
+            damping = own_momentum / ring.turn.momenta[0] if adiabatic_damping else 1
             amplitude = np.sqrt(2 * actions[crossing.mode] * damping)
             rows.append(_row(ring, options, crossing, gap, amplitude))
     with sweep.ring_at(max(ends, key=abs)) as ring:
-        damping = own_momentum / ring.turn.reference["p0c"] if adiabatic_damping else 1
+        damping = own_momentum / ring.turn.momenta[0] if adiabatic_damping else 1
         warn_of_transport(ring, actions * damping)
     table = _table(sorted(rows, key=lambda row: row.energy0))
     _warn(table, sweep)
@@ -136,8 +136,7 @@ def _row(ring: Ring, options: Options, crossing: Crossing, gap: float, amplitude
     # Where the bends turn the other way about n0, ν is −G·γ.
     k = round((-1 if slope < -0.5 else 1) * crossing.g_gamma - sign * tune)
     m = tuple(sign * (axis == mode) for axis in range(3))
-    reference = ring.turn.reference
-    energy = float(np.hypot(reference["p0c"], reference["mass0"]))
+    energy = float(np.hypot(ring.turn.momenta[0], ring.turn.reference["mass0"]))
     return _Row(Resonance(m, k, gap), crossing.g_gamma, energy, tune, slope, strength, error)
 
 

@@ -63,6 +63,7 @@ def stroboscopic_average(
     delta0: float | None = None,
     torus: str = Options.torus,
     orientation: Sequence[float] | None = None,
+    energy_loss: bool = False,
 ) -> StroboscopicAverage:
     """n, P_lim and the spin tune by tracking alone, as a cross-check of `spin_field`.
 
@@ -77,10 +78,10 @@ def stroboscopic_average(
     torus : whether the start lies on the "nonlinear" torus with these actions, or on the "linear"
         ellipse. From there the particle follows the line as it is, so on a nonlinear ring only the
         first gives the same field as `spin_field`.
-    at, method, delta0, orientation : as for `spin_field`.
+    at, method, delta0, orientation, energy_loss : as for `spin_field`.
     """
     Options(tol=tol)
-    options = Options(at, method, delta0, torus, orientation=orientation)
+    options = Options(at, method, delta0, torus, orientation=orientation, energy_loss=energy_loss)
     actions = checked_actions(jx, jy, jzeta)
     given = {"phi_x": phi_x, "phi_y": phi_y, "phi_zeta": phi_zeta}
     angles = [real_array(name, value) for name, value in given.items()]
@@ -95,11 +96,12 @@ def stroboscopic_average(
     start = Torus.linear(actions, workbench.ring.tunes)
     if torus == "nonlinear":
         start = workbench.torus_finder().find(actions)
+    n0 = workbench.closed_orbit.n0
     history = History(workbench.ring, start.at(np.array(angles)))
     n_turns = min(_FIRST_TURNS, max_turns)
     while True:
         history.extend_to(n_turns)
-        result = _analysed(history, start, workbench.closed_orbit.n0, tol)
+        result = _analysed(history, start, n0, tol)
         if result.converged or n_turns == max_turns:
             break
         n_turns = min(2 * n_turns, max_turns)
