@@ -5,6 +5,7 @@ import pytest
 from rings import DATA
 
 import xspintune as xst
+from xspintune.cli import main
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +53,15 @@ def test_in_the_modulated_model_the_carrier_stays_at_the_unmodulated_tune(seed):
     )
     unmodulated = xst.single_resonance_model(nu0, 0.3183, 0.03).spin_tune
     assert model.carrier_spin_tune == pytest.approx(unmodulated, abs=synchrotron_tune / 5)
+
+
+def test_scans_plots_and_the_command_line_show_the_carrier_where_it_differs(line, capsys):
+    actions = action_at(line, [0, 4e-4, 1e-3])
+    table = xst.scan(line, jzeta=actions, with_progress=False)
+    assert np.ptp(table.carrier_spin_tune) < 1e-3 < 1e-2 < np.ptp(table.spin_tune)
+    assert "carrier spin tune" in xst.plot.spin_tune(table).get_legend_handles_labels()[1]
+    without = table.cols[[name for name in table.cols.names if name != "carrier_spin_tune"]]
+    assert "carrier spin tune" not in xst.plot.spin_tune(without).get_legend_handles_labels()[1]
+    for last, is_shown in ((actions[-1], True), (1e-12, False)):
+        assert main(["scan", str(DATA / "slow_synchrotron.madx"), f"--jzeta=0:{last}:2"]) == 0
+        assert ("carrier_spin_tune" in capsys.readouterr().out) == is_shown

@@ -208,7 +208,7 @@ def test_energy_scan_shows_the_synchrotron_sidebands():
     ⟨|∂n/∂δ|²⟩ = (εν)² Σ exp(−α) I_m(α) / ((Δ + m·Qs)² − Qs²)².
     """
     strength, sigma_delta, orders = 1e-4, 1e-3, np.arange(-8, 9)
-    first_qs = derbenev_kondratenko(electron_ring(8.0), 0, 0, 0).synchrotron_tune
+    first_qs = derbenev_kondratenko(electron_ring(8.0, snake=0.1), 0, 0, 0).synchrotron_tune
     found, linear = [], []
     for distance in np.array([1.6, 2.06, 2.5]) * first_qs:
         line = electron_ring(

@@ -11,7 +11,7 @@ from .field.result import SpinField
 from .fourier import MODES
 from .resonances import harmonics_up_to, spin_resonance
 from .studies import around
-from .studies.scan.rows import RESULT_COLUMNS, TUNES
+from .studies.scan.rows import RESULT_COLUMNS, TUNES, has_sidebands, is_scan
 
 __all__ = ["around_ring", "n_against_angle", "n_on_sphere", "p_lim", "scan_map", "spin_tune"]
 
@@ -24,6 +24,7 @@ _LABELS = {
     "p0c": "$p_0c$ [eV]",
     "delta0": r"$\delta$",
     "spin_tune": r"spin tune $\nu$",
+    "carrier_spin_tune": "carrier spin tune",
     "p_lim": r"$P_\mathrm{lim}$",
 }
 _ANGLE_LABELS = (r"$\phi_x$", r"$\phi_y$", r"$\phi_\zeta$")
@@ -82,6 +83,10 @@ def spin_tune(
     """
     ax = ax or _new_axes()
     x = _curves(table, "spin_tune", ax)
+    if has_sidebands(table):
+        carrier = np.where(table.converged, table.carrier_spin_tune, np.nan)
+        ax.plot(x, carrier, "k+", markersize=5, label=_LABELS["carrier_spin_tune"])
+        ax.legend(fontsize="small")
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     good = np.flatnonzero(table.converged)
@@ -155,12 +160,14 @@ def _label(name: str) -> str:
 
 def _title(field: SpinField) -> str:
     numbers = rf"$\nu$ = {field.spin_tune:.6f}, {_LABELS['p_lim']} = {field.p_lim:.4f}"
+    if field.carrier_spin_tune != field.spin_tune:
+        numbers += f", carrier {field.carrier_spin_tune:.6f}"
     return numbers if field.converged else f"{numbers}, NOT CONVERGED"
 
 
 def _grid(table: xt.Table) -> tuple[tuple[int, ...], list[str]]:
     """The scan's shape without axes of length one, and a column that varies along each axis."""
-    if not isinstance(table, xt.Table) or not set(RESULT_COLUMNS) <= set(table.cols.names):
+    if not is_scan(table):
         raise SpinError("This plot needs the table that xst.scan returns.")
     grid = tuple(n for n in table.grid_shape if n > 1)
     if np.prod(grid) != len(table):  # some rows of a scan

@@ -139,6 +139,9 @@ def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
         how.add_argument(f"--{name}", choices=choices, default=getattr(Options, name))
     how.add_argument("--tol", type=float, default=Options.tol)
     how.add_argument(
+        "--energy-loss", action="store_true", help="put a radiating beam at its synchronous phase"
+    )
+    how.add_argument(
         "--no-complete", action="store_true", help="keep xtrack's own, incomplete spin transport"
     )
 

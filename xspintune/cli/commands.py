@@ -21,7 +21,7 @@ from ..field.compute import spin_field
 from ..field.options import ACTIONS
 from ..lattice.transport import check_spin_transport, complete_spin_transport
 from ..studies import scan as scans
-from ..studies.scan.rows import RESULT_COLUMNS, solved_row
+from ..studies.scan.rows import RESULT_COLUMNS, has_sidebands, solved_row
 from ..studies.scan.size import require_few_enough
 from ..tables import Table
 from .arguments import Range
@@ -89,8 +89,9 @@ def scan(arguments: Namespace) -> int:
         )
     inputs = [name for name in table.cols.names if name not in ("name", *RESULT_COLUMNS)]
     given = [name for name in inputs if table[name].any()]
+    tunes = ["spin_tune", "carrier_spin_tune"] if has_sidebands(table) else ["spin_tune"]
     try:
-        _show(table, [*given, "spin_tune", "p_lim", "converged", "residual", "jump"])
+        _show(table, [*given, *tunes, "p_lim", "converged", "residual", "jump"])
     finally:  # a closed pipe must not lose the results
         _write_table(table, arguments.output)
         if figure:
@@ -107,7 +108,7 @@ def _line(arguments: Namespace) -> xt.Line:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    names = ("at", "method", "torus", "maps", "solver", "tol")
+    names = ("at", "method", "torus", "maps", "solver", "tol", "energy_loss")
     return {name: getattr(arguments, name) for name in names}
 
 
@@ -127,8 +128,9 @@ def _spread_over_a_grid(groups: list[dict[str, Any]], max_points: int) -> int:
 
 def _draw_scan(figure: Any, table: xt.Table) -> None:
     if np.count_nonzero(np.array(table.grid_shape) > 1) == 2:
-        figure.set_size_inches(11, 4.5)
-        for column, ax in zip(("spin_tune", "p_lim"), figure.subplots(1, 2), strict=True):
+        columns = ["spin_tune", *["carrier_spin_tune"] * has_sidebands(table), "p_lim"]
+        figure.set_size_inches(5.5 * len(columns), 4.5)
+        for column, ax in zip(columns, figure.subplots(1, len(columns)), strict=True):
             plot.scan_map(table, column, ax=ax)
     else:
         upper, lower = figure.subplots(2, sharex=True)
@@ -139,6 +141,7 @@ def _draw_scan(figure: Any, table: xt.Table) -> None:
 def _show(table: xt.Table, names: Iterable[str]) -> None:
     """xtrack's own display drops the columns that do not fit, and rounds tunes to six digits."""
     formats = {"spin_tune": ".9f", "p_lim": ".7f", "residual": ".0e", "size": ".1e"}
+    formats["carrier_spin_tune"] = formats["spin_tune"]
 
     def cell(name: str, value: Any) -> str:
         return format(value, formats.get(name, ".8g")) if isinstance(value, float) else str(value)

@@ -18,7 +18,7 @@ from ...field.options import Options
 from ...fourier import MODES
 from ...resonances import Resonance, harmonics_up_to
 from ...tables import Table
-from ..scan.rows import RESULT_COLUMNS, TUNES
+from ..scan.rows import RESULT_COLUMNS, TUNES, is_scan
 from .columns import naming_columns
 
 _ROWS_A_SIDE = 3
@@ -95,10 +95,9 @@ def _objection(jump: _Jump, tol: float) -> str:
 
 
 def _scanned_columns(table: xt.Table) -> list[str]:
-    names = list(table.cols.names) if isinstance(table, xt.Table) else []
-    if not {"jy", *RESULT_COLUMNS} <= set(names):
+    if not is_scan(table):
         raise SpinError("Expected the table of xst.scan, with all its columns.")
-    kept = (name for name in names if name not in ("name", *RESULT_COLUMNS))
+    kept = (name for name in table.cols.names if name not in ("name", *RESULT_COLUMNS))
     return [name for name in kept if table[name].dtype.kind in "iuf"]
 
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import time
-from dataclasses import astuple
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +33,10 @@ class Checkpoint:
             raise SpinError(f"checkpoint={path!r} is not a path. Give the name of a file.")
         self.path = Path(path)
         points = (plan.shape, plan.names, plan.actions.tolist(), plan.settings.tolist())
-        description = json.dumps([points, astuple(plan.options)], default=float)
+        options = asdict(plan.options)
+        if not plan.options.energy_loss:  # format 1 does not know this option
+            del options["energy_loss"]
+        description = json.dumps([points, list(options.values())], default=float)
         self.scan = hashlib.sha256(description.encode()).hexdigest()
         self.fingerprint = fingerprint(line, plan)
         self.behaviour = _behaviour(line, plan, 0) + _behaviour(line, plan, -1)
@@ -82,6 +85,8 @@ class Checkpoint:
             rows = {index: row for index, row in rows.items() if row["converged"]}
             if (index := first_differing_row(line, plan, rows)) is not None:
                 raise self._changed_line(f"row {index} comes out differently")
+            # With synchrotron motion, these rows do not tell their carrier_spin_tune.
+            rows = {index: row for index, row in rows.items() if not plan.actions[index, 2]}
         return rows
 
     def _changed_line(self, how: str) -> SpinError:

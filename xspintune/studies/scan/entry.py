@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from xtrack.progress_indicator import progress
 
 from ..._files import PathLike
-from ...errors import ConvergenceWarning, SpinError
-from ...field.closed_orbit import warn_of_transport
+from ...errors import ConvergenceWarning, SpinError, SpinWarning
+from ...field.closed_orbit import ring_for, warn_of_transport
 from ...field.options import ACTIONS, Options
 from ...field.workbench import Workbench
+from ...lattice.frozen_knobs import stale_knobs
 from ...lattice.tracking import Turn
 from ...tables import Table
-from ...torus.ring import Ring
 from .branches import follow
 from .checkpoint import Checkpoint
 from .plan import Plan
@@ -67,6 +67,7 @@ def scan(
 
         - the actions, and whatever else was scanned
         - `spin_tune` (Yokoya's choice), `p_lim`, `converged`, `closed_orbit_spin_tune`
+        - `carrier_spin_tune`: with `jzeta`, the tune of which `spin_tune` may be a sideband
         - `spin_tune_continuous`: the first row's eigenvalue, followed from point to point
         - `jump`: the resonance across which `spin_tune` jumped since the point before, such as
           ``"nu = 0 + Qy"``; ``"unresolved"`` if the step is too wide to follow
@@ -99,9 +100,10 @@ def scan(
     else:
         for index in (-1, len(plan.actions) // 2, 0):  # the first of these that has optics
             with contextlib.suppress(SpinError), plan.applied(line, index) as point_options:
-                ring = Ring(line, checked.at, checked.method, point_options.delta0)
+                ring = ring_for(line, point_options)
                 warn_of_transport(ring, plan.actions.max(axis=0))
                 break
+        _warn_of_stale_knobs(line, plan)
 
     _solve_missing(Worker(line, plan, shared), rows, executor, saved, with_progress)
     table = _table(plan, rows)
@@ -113,6 +115,14 @@ def scan(
             stacklevel=2,
         )
     return table
+
+
+def _warn_of_stale_knobs(line: xt.Line, plan: Plan) -> None:
+    for index in {*plan.settings.argmin(axis=0), *plan.settings.argmax(axis=0)}:
+        with contextlib.suppress(SpinError), plan.applied(line, index):
+            if concern := stale_knobs(line):
+                warnings.warn(concern, SpinWarning, stacklevel=3)
+                return
 
 
 def _solve_missing(

@@ -4,6 +4,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import xtrack as xt
 
 from ... import fourier
 from ...field.result import SpinField, parts_of
@@ -14,8 +15,22 @@ TUNES = ("qx", "qy", "qzeta")
 RESULT_COLUMNS = (
     *("spin_tune", "p_lim", "converged", "spin_tune_continuous", "jump"),
     *("closed_orbit_spin_tune", *TUNES, *_ERRORS, "n_samples", "maps", "reason"),
+    "carrier_spin_tune",
 )
 _KEPT_HARMONICS = 32
+
+
+def is_scan(table: object) -> bool:
+    """Tables saved by the first release have no `carrier_spin_tune`."""
+    needed = {"jy", *RESULT_COLUMNS} - {"carrier_spin_tune"}
+    return isinstance(table, xt.Table) and needed <= set(table.cols.names)
+
+
+def has_sidebands(table: xt.Table) -> bool:
+    """Whether `spin_tune` is a synchrotron sideband of `carrier_spin_tune` in any row."""
+    if "carrier_spin_tune" not in table.cols.names:
+        return False
+    return bool((np.abs(table.carrier_spin_tune - table.spin_tune) > 0).any())
 
 
 def solved_row(field: SpinField) -> Row:
@@ -23,6 +38,7 @@ def solved_row(field: SpinField) -> Row:
     return {
         **{name: getattr(field, name) for name in (*copied, *_ERRORS)},
         **dict(zip(TUNES, field.orbit_tunes.tolist(), strict=True)),
+        "carrier_spin_tune": field.carrier_spin_tune,
         "n_samples": prod(field.n_samples),
         "spinor": _strongest_harmonics(parts_of(field).solution.harmonics),
     }
@@ -39,6 +55,7 @@ def restored_row(saved: Row) -> Row:
     """A row from a checkpoint. A damaged one raises KeyError, TypeError or ValueError."""
     numbers = ("spin_tune", "p_lim", "closed_orbit_spin_tune", *TUNES, *_ERRORS)
     row = {name: float(saved[name]) for name in numbers}
+    row["carrier_spin_tune"] = float(saved.get("carrier_spin_tune", row["spin_tune"]))
     others = {name: saved[name] for name in ("converged", "n_samples", "maps", "reason")}
     if np.isnan(row["spin_tune"]) and not saved["converged"]:
         return {**row, **others}
