@@ -25,7 +25,7 @@ def fast_damping_ring(voltage=0.05 * ENERGY, phase=np.pi, q0=-1, after_cavity=()
     env.new("gap", xt.Drift, length=0.5, model="exact")
     env.new("vk", xt.Multipole, ksl=[3e-4], length=0.5)
     env.new("rf", xt.Cavity, voltage="voltage / 8", harmonic=8, phase=phase, length=length)
-    env.new("drain", xt.Cavity, voltage=LOSS / 8, phase=-np.pi / 2)
+    env.new("drain", xt.Cavity, phase=-np.pi / 2)
     cell = ["qf", "gap", "mb", "gap", "qd", "gap", "mb", "gap", "rf", *after_cavity]
     line = env.new_line(components=["vk", *8 * cell])
     line.configure_bend_model(edge="full")
@@ -85,6 +85,7 @@ def test_a_voltage_below_the_loss_is_refused_and_the_line_is_left_alone():
 
 def test_a_field_holds_in_plain_tracking_of_a_ring_with_the_loss_built_in(tmp_path):
     line, built_in = fast_damping_ring(), fast_damping_ring(after_cavity=["drain"])
+    built_in["drain"].voltage = xst.derbenev_kondratenko(line, 0, 0, 0).energy_loss / 8
     field = xst.spin_field(line, jzeta=3e-5, energy_loss=True)
     assert field.line is line
     assert abs(field.orbit_tunes[2]) < 0.9 * line.twiss().qs

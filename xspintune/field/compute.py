@@ -29,6 +29,7 @@ def spin_field(
     tol: float = Options.tol,
     orientation: Sequence[float] | None = None,
     max_memory: float = Options.max_memory,
+    energy_loss: bool = False,
 ) -> SpinField:
     """The invariant spin field and the spin tune on the torus with the given actions.
 
@@ -59,6 +60,9 @@ def spin_field(
         n0 gets a positive component along this. By default up; else forwards; else +x.
     max_memory : float
         Bytes that the grid may take. A growing grid stops there, and a fixed one is refused.
+    energy_loss : bool
+        Whether the beam sits at the synchronous phase, where the RF makes up for its radiation, as
+        in `derbenev_kondratenko`. This lowers the synchrotron tune. It has no effect in 4D.
 
     Returns
     -------
@@ -71,7 +75,9 @@ def spin_field(
         For bad input, a lost particle, or actions at which no torus exists.
     """
     options = Options(
-        at, method, delta0, torus, maps, solver, corners, n_samples, tol, orientation, max_memory
+        *(at, method, delta0, torus, maps, solver, corners, n_samples, tol, orientation),
+        max_memory=max_memory,
+        energy_loss=energy_loss,
     )
     actions = checked_actions(jx, jy, jzeta)
     if actions.ndim > 1:
