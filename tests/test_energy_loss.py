@@ -38,7 +38,7 @@ def fast_damping_ring(voltage=0.05 * ENERGY, phase=np.pi, q0=-1, after_cavity=()
 
 def test_the_depolarization_equals_monte_carlo_tracking(references):
     line, expected = fast_damping_ring(), references["radiative_monte_carlo"]
-    result = xst.derbenev_kondratenko(line, 0, 0)
+    result = xst.derbenev_kondratenko(line, gemitt_y=0)  # the natural beam, as it was tracked
     rate = 1 / result.buildup_time - 1 / result.buildup_time_no_depolarization
     per_turn = rate * line.get_length() / constants.c
     assert per_turn == pytest.approx(expected["depolarization_per_turn"], abs=expected["error"])
@@ -93,7 +93,8 @@ def test_a_field_holds_in_plain_tracking_of_a_ring_with_the_loss_built_in(tmp_pa
     built_in.track(particles, num_turns=50)
     spin = [particles.spin_x[0], particles.spin_y[0], particles.spin_z[0]]
     n = field.n(*advanced(field, [0, 0, 1.0], 51)[:, -1])
-    assert np.linalg.norm(spin - n) < 1e-3 * np.linalg.norm(n - field.n0)
+    assert np.linalg.norm(spin - n) < 1e-4 * np.linalg.norm(n - field.n0)
+    assert field.n0 == pytest.approx(xst.closed_orbit_spin(line).n0, abs=1e-8)
 
     field.to_json(tmp_path / "field.json")
     assert xst.SpinField.from_json(tmp_path / "field.json", line).is_current()

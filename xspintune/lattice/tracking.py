@@ -32,7 +32,7 @@ _REJECTIONS = {
     -43: "its field expansion is not valid. Check its coefficients.",
 }
 _PAST_GLOBAL_LIMIT = -1
-_twins: "weakref.WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[int]]]"
+_twins: "weakref.WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[xt.Cavity], list[int]]]"
 _twins = weakref.WeakKeyDictionary()
 
 
@@ -88,29 +88,37 @@ def cavity_indices(line: xt.Line) -> list[int]:
 
 
 def _with_losses(line: xt.Line, losses: np.ndarray) -> tuple[xt.Line, list[int]]:
-    """A twin of `line` that takes `losses` (eV) out behind its cavities, and where it does so."""
+    """A twin of `line` that takes `losses` (eV) out behind its cavities, and its added places."""
     if line.tracker not in _twins:
-        names, elements, places = list(line.element_names), dict(_xtrack.element_dict(line)), []
-        for count, index in enumerate(cavity_indices(line)):
-            place = index + count + 1
-            while place < len(names) and isinstance(elements[names[place]], SpinCorrection):
-                place += 1
-            names.insert(place, f"energy loss {count}")
-            elements[names[place]] = xt.Cavity(phase=-np.pi / 2, _buffer=line._buffer)  # noqa: SLF001
-            places.append(place)
-        elements.pop("energy_program", None)
-        twin = xt.Line(elements=elements, element_names=names)
-        twin.config, twin._extra_config = line.config, line._extra_config  # noqa: SLF001
-        twin.build_tracker(_buffer=line._buffer, compile=False)  # noqa: SLF001
-        _twins[line.tracker] = twin, places
-    twin, places = _twins[line.tracker]
-    if len(places) != len(losses):
+        _twins[line.tracker] = _twin_with_drains(line)
+    twin, drains, places = _twins[line.tracker]
+    if len(drains) != len(losses):
         raise SpinError("The line has other cavities than those that the energy loss was for.")
     twin.particle_ref = reference = _xtrack.reference_particle(line)
     charge = abs(reference.q0) * reference.charge_ratio[0]  # type: ignore[union-attr]
-    for place, loss in zip(places, losses, strict=True):
-        _xtrack.resolved(twin, twin.element_names[place]).voltage = loss / charge
+    for drain, loss in zip(drains, losses, strict=True):
+        drain.voltage = loss / charge
     return twin, places
+
+
+def _twin_with_drains(line: xt.Line) -> tuple[xt.Line, list[xt.Cavity], list[int]]:
+    """It shares the line's elements and settings, so it follows their changes."""
+    names, elements = list(line.element_names), dict(_xtrack.element_dict(line))
+    buffer, added = line._buffer, {}  # noqa: SLF001
+    drains: list[xt.Cavity] = []
+    for index in reversed(cavity_indices(line)):
+        drains.insert(0, xt.Cavity(phase=-np.pi / 2, _buffer=buffer))
+        new = {(name := f"energy loss {index}"): drains[0]}
+        # The loss must undo the cavity's rotation of spins too, where the cavity has one.
+        if isinstance(elements[names[(index + 1) % len(names)]], SpinCorrection):
+            new[f"{name} correction"] = SpinCorrection(name, _buffer=buffer)
+        names[index + len(new) : index + len(new)] = new
+        added.update(new)
+    elements.pop("energy_program", None)
+    twin = xt.Line(elements=elements | added, element_names=names)
+    twin.config, twin._extra_config = line.config, line._extra_config  # noqa: SLF001
+    twin.build_tracker(_buffer=buffer, compile=False)
+    return twin, drains, [index for index, name in enumerate(names) if name in added]
 
 
 def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
