@@ -27,6 +27,7 @@ def electron_ring(g_gamma: float) -> xt.Line:
         gamma0=g_gamma / ANOMALY,
         anomalous_magnetic_moment=ANOMALY,
     )
+    line.configure_bend_model(edge="full")
     xst.complete_spin_transport(line)
     return line
 

@@ -11,6 +11,7 @@ env.new("qd", xt.Quadrupole, length=0.4, k1=-0.74)
 env.new("mb", xt.Bend, length=2.5, angle=np.pi / 12)
 env.new("gap", xt.Drift, length=0.6)
 line = env.new_line(components=12 * ["qf", "gap", "mb", "gap", "qd", "gap", "mb", "gap"])
+line.configure_bend_model(edge="full")  # xtrack's default is right only to first order
 line.particle_ref = xt.Particles("proton", p0c=3e9, anomalous_magnetic_moment=1.79284734)
 
 line["snake_angle"] = 0.2 * np.pi

@@ -9,7 +9,6 @@ import xtrack as xt
 from scipy.optimize import brentq
 
 import xspintune as xst
-from xspintune.lattice.orbit_models import use_second_order_models
 
 DATA = Path(__file__).with_name("data")
 
@@ -36,7 +35,6 @@ def sextupole_ring(rf=True, k2l=1.5):
 
 def load_hera_p(shared, complete=True):
     line = xst.load(shared / "lattices" / "hera_p.madx")
-    use_second_order_models(line)
     for marker in [name for name in line.element_names if name.startswith("sn_")]:
         axis = (0, 0, 1) if marker == "sn_e" else (1, 0, 0)
         xst.insert_snake(line, f"snake_{marker}", at=marker, axis=axis)
@@ -95,7 +93,6 @@ def small_ring(name):
 
 def load_complete(path, **options):
     line = xst.load(path, **options)
-    use_second_order_models(line)
     xst.complete_spin_transport(line)
     return line
 

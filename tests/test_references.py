@@ -83,7 +83,7 @@ def test_the_linear_radiative_polarization(references, shared):
     for row in block["rows"]:
         gamma0 = row["g_gamma"] / 0.00115965218
         line = load_complete(shared / "lattices" / block["lattice"], gamma0=gamma0)
-        found = xst.derbenev_kondratenko(line, 0, 0, 0).polarization
+        found = xst.derbenev_kondratenko(line, 0, 0, 0, energy_loss=False).polarization
         assert found == pytest.approx(row["polarization"], abs=block["tolerance"]["polarization"])
 
 

@@ -232,6 +232,36 @@ def test_bend_edges(beam, shape):
         assert_agrees(result, expected, absolute * leverage, gain=1.5 if model == "linear" else 5)
 
 
+def quadrupole_with_fringes(length, k1, width=3e-3):
+    """The difference of two plane solutions of Maxwell's equations, along the two diagonals."""
+
+    def integral(z):  # of a gradient that rises and falls as tanh
+        def ramp(t):
+            return (
+                width / 2 * np.log1p(np.exp(2 * t / width)) if t.real < 0 else t + ramp(-t - 1e-30)
+            )
+
+        return k1 * (ramp(z) - ramp(z - length))
+
+    def field(x, y, s):
+        u, v = (integral(s + 1j * across / np.sqrt(2)) for across in (x + y, x - y))
+        return (u.imag - v.imag) / np.sqrt(2), (u.imag + v.imag) / np.sqrt(2), v.real - u.real
+
+    return field
+
+
+@every_beam
+def test_a_quadrupole_needs_its_fringes_for_the_second_order(beam):
+    ray = {**RAY, "x": 1e-3, "px": 2e-3, "y": 1e-3, "py": 1e-3}
+    field = quadrupole_with_fringes(0.5, 0.6)
+    expected = integrated(field, 0.5, beam, ray, margin=0.04, cuts=(0, 0.04, 0.46, 0.5))
+    errors = []
+    for is_on in (True, False):
+        magnet = xt.Quadrupole(length=0.5, k1=0.6, edge_entry_active=is_on, edge_exit_active=is_on)
+        errors.append(np.linalg.norm(spin_of(tracked([magnet], beam, ray)[0]) - expected))
+    assert errors[0] < min(5e-8, errors[1] / 20)
+
+
 def solenoid_field(length, ks_entry, ks_exit, x0=0.0, width=1e-5):
     def field(x, y, s):
         rise, fall = np.tanh(s / width), np.tanh((length - s) / width)

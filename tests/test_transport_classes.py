@@ -165,7 +165,9 @@ def assert_follows_after_completion(line):
         complete_spin_transport(line, accuracy)
         particles = launch(line)
         assert np.abs(spins(particles) - directions(particles)).max() < tolerance
-    assert len(check_spin_transport(line)) == 0
+    # A first-order model is kept, and the spin follows the orbit that it gives.
+    for reason in check_spin_transport(line).reason:
+        assert re.search("only to first order|lost its edges", reason)
 
 
 def test_every_class_has_a_case():

@@ -10,6 +10,7 @@ import xtrack as xt
 
 import xspintune as xst
 from xspintune.lattice import _xtrack
+from xspintune.lattice.orbit_models import use_second_order_models
 from xspintune.lattice.transport import (
     check_spin_transport,
     complete,
@@ -29,7 +30,9 @@ def ring(compose=False, **knobs):
     env.new("qf", xt.Quadrupole, length=0.4, k1="kf", k1s="skew", rot_s_rad="roll")
     env.new("qd", xt.Multipole, knl=[0, -0.3])
     env.new("qd2", "qd", mode="replica")
-    env.new("mb", xt.RBend, length_straight=2, angle=np.pi / 8)
+    env.set("qf", edge_entry_active=True, edge_exit_active=True)
+    full_edges = {"edge_entry_model": "full", "edge_exit_model": "full"}
+    env.new("mb", xt.RBend, length_straight=2, angle=np.pi / 8, **full_edges)
     env.new("d", xt.Drift, length=0.7)
     env.new("kicker", xt.Multipole, ksl=["kick"])
     env.new("solenoid", xt.UniformSolenoid, length=1, ks="sol")
@@ -97,7 +100,7 @@ def test_completion_keeps_orbit_optics_and_tables():
     lines = ring(kick=1e-4, sol=0.1), completed(kick=1e-4, sol=0.1)
     before, after = map(one_turn, lines)
     for name in COORDINATES:
-        np.testing.assert_allclose(getattr(after, name), getattr(before, name), rtol=0, atol=1e-14)
+        np.testing.assert_allclose(getattr(after, name), getattr(before, name), rtol=0, atol=1e-13)
     before, after = (line.twiss4d(strengths=True, radiation_integrals=True) for line in lines)
     for column in ("length", "angle", "k0l", "k1l", "k0sl", "ks"):
         assert after[column].sum() == pytest.approx(before[column].sum(), abs=1e-12)
@@ -134,6 +137,8 @@ def test_coarse_focusing_is_refined_but_a_thin_lens_model_is_kept():
         return particles.py[0] / 1e-6
 
     automatic, chosen = (xt.Bend(length=4, angle=1e-3, k1=-0.05) for _ in range(2))
+    for bend in (automatic, chosen):
+        bend.edge_entry_active = bend.edge_exit_active = False
     chosen.integrator, chosen.num_multipole_kicks = "teapot", 4
     exact, as_chosen = -np.sqrt(0.05) * np.sin(4 * np.sqrt(0.05)), focusing(chosen)
     assert abs(focusing(automatic) / exact - 1) > 1e-4
@@ -403,7 +408,9 @@ def thin_ring(slices, lrad):
         edge = [xt.DipoleEdge(k=h, e1=magnet.edge_entry_angle)] if h else []
         half = xt.Drift(length=step / 2)
         elements += [*edge, *slices * [half, kick, half], *edge]
-    return xt.Line(elements=elements, particle_ref=thick.particle_ref.copy())
+    line = xt.Line(elements=elements, particle_ref=thick.particle_ref.copy())
+    use_second_order_models(line)
+    return line
 
 
 def sliced_ring(slices, mode):

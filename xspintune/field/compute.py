@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import xtrack as xt
 
-from ..errors import ConvergenceWarning, SpinError
+from ..errors import ConvergenceWarning, SpinError, SpinTransportWarning
 from .closed_orbit import warn_of_transport
+from .model_error import model_concern
 from .options import Options, checked_actions
 from .result import SpinField
 from .workbench import Workbench
@@ -67,7 +68,8 @@ def spin_field(
     Returns
     -------
     SpinField
-        If it has ``converged=False``, a `ConvergenceWarning` has said why.
+        If it has ``converged=False``, a `ConvergenceWarning` has said why. A
+        `SpinTransportWarning` says that the line's models move the result, and how to mend them.
 
     Raises
     ------
@@ -86,6 +88,8 @@ def spin_field(
     workbench.prepare(actions[None])
     field = workbench.solve(actions)
     warn_of_transport(workbench.ring, actions)
+    if field.converged and (concern := model_concern(workbench, actions, field.spin_tune, field)):
+        warnings.warn(concern, SpinTransportWarning, stacklevel=2)
     if not field.converged:
         warnings.warn(f"Not converged. {field.reason}", ConvergenceWarning, stacklevel=2)
     return field

@@ -1,14 +1,14 @@
 """What all our elements share."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import xtrack as xt
 
 from ..._files import require_known_format
 
 FORMAT_KEY = "xspintune_format"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def header(name: str) -> Path:
@@ -22,6 +22,7 @@ class SpinElement:
     allow_kernel_compilation = True
     allow_loss_refinement = True
     has_backtrack = True
+    implied_by_format_1: ClassVar[dict[str, Any]] = {}  # the fields that came later
 
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
         return {**xt.BeamElement.to_dict(self, **kwargs), FORMAT_KEY: FORMAT_VERSION}
@@ -31,4 +32,6 @@ class SpinElement:
         fields = dict(dct)
         version = fields.pop(FORMAT_KEY, FORMAT_VERSION)
         require_known_format(version, FORMAT_VERSION, f"The saved {cls.__name__}")
+        if version == 1:
+            fields = {**cls.implied_by_format_1, **fields}
         return xt.BeamElement.from_dict.__func__(cls, fields, **kwargs)

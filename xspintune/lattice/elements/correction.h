@@ -26,9 +26,9 @@ XstRotation xst_edge_rotation(XstEdge const* edge, XstBody const* body, XstSpeci
         : xst_potential(body, edge->n_orders, inside->x, inside->y);
     double const field_along = species->chi * potential / species->momentum;
     XstVector const inner = xst_direction_of(inside);
-    // The linear model holds to first order only. In it the anomalous part of the twist is about
-    // a level axis, as is usual for a hard edge, where the full models have it about the path.
-    XstVector const levelling = {0., edge->is_linear * species->anomaly * field_along * inner.y, 0.};
+    // The twist is about the path. Lines saved in format 1 have its anomalous part about a level
+    // axis in a linear edge, and the fields that were saved with them hold only with that.
+    XstVector const levelling = {0., edge->is_level * species->anomaly * field_along * inner.y, 0.};
     if (!edge->moves_orbit) {
         return xst_rotation(xst_plus(levelling, -(1. + species->anomaly) * field_along, inner));
     }
@@ -191,6 +191,7 @@ void xst_correct_all(SpinCorrectionData el, LocalParticle* part0) {
     if (!xst_read_parent(el, &fields) || xst_is_switched_off(&fields)) return;
     XstModel model;
     xst_build_model(&model, &fields, SpinCorrectionData_get_is_exit_edge(el));
+    if (!SpinCorrectionData_get_level_twist(el)) model.entry.is_level = model.exit.is_level = 0;
     if (SpinCorrectionData_get_field_before(el)) model.enters_solenoid = 0;
     if (SpinCorrectionData_get_field_after(el)) model.leaves_solenoid = 0;
     int64_t twin[fields.size / 8 + 1];

@@ -7,7 +7,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from . import parents
-from .base import SpinElement, header
+from .base import FORMAT_VERSION, SpinElement, header
 
 DEFAULT_ACCURACY = 1e-6
 
@@ -41,6 +41,9 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         The parent is a dipole edge that closes a magnet, although it is marked as an entry.
     field_before, field_after : bool
         The parent is a solenoid whose field goes on in its neighbour, so it has no end there.
+    level_twist : bool
+        A linear edge twists the spin partly about a level axis, and not about the path. That is
+        off at second order. Only lines saved in format 1 have it, so that their fields still hold.
     """
 
     _xofields = {
@@ -49,7 +52,9 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         "is_exit_edge": xo.Int64,
         "field_before": xo.Int64,
         "field_after": xo.Int64,
+        "level_twist": xo.Int64,
     }
+    implied_by_format_1 = {"level_twist": True}
     _extra_c_sources = [
         header("rotate_spin.h"),
         "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",
@@ -70,6 +75,17 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
         saved = SpinElement.to_dict(self, **{**kwargs, "copy_to_cpu": False})
         return {**saved, "parent_name": self.parent_name}
+
+    def __getstate__(self) -> Any:
+        return *_xtrack.LinkedToParent.__getstate__(self), FORMAT_VERSION
+
+    def __setstate__(self, state: Any) -> None:
+        _xtrack.LinkedToParent.__setstate__(self, state[:2])
+        if len(state) == 2:  # pickled in format 1, whose data end before the last field
+            names = ("accuracy", "is_exit_edge", "field_before", "field_after")
+            fields = {name: getattr(self, name) for name in names} | self.implied_by_format_1
+            whole = SpinCorrection(self.parent_name, **fields, _buffer=_xtrack.buffer_of(self))
+            self.__dict__ = whole.__dict__
 
     def track_frame(self, frame: Any, backtrack: bool = False) -> None:
         """For xtrack's survey: the reference frame stays as it is."""

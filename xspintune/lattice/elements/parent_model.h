@@ -8,7 +8,7 @@ enum { XST_STRAIGHT_BODY = 2 };
 
 typedef struct {
     int is_active;
-    int is_linear;
+    int is_level;       // see xst_edge_rotation
     int moves_orbit;    // false for a linear edge at right angles to the beam
     int n_orders;       // of the multipoles whose fringe field it stands for
     double frame_turn;  // about y, outside a straight rectangular bend

@@ -1,5 +1,6 @@
 """Finding the elements whose spin transport falls short."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ..elements.correction import DEFAULT_ACCURACY
 from . import kinds
 from .arguments import require_accuracy, require_line
 from .bench import Measurement, measure
+from .first_order import shortfalls
 from .layout import Layout
 from .orbit_steps import Refinement, refinements
 
@@ -26,6 +28,8 @@ class Finding(NamedTuple):
 
 def check_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -> xt.Table:
     """List the elements whose spin transport is missing, wrong or too coarse.
+
+    Those whose orbit model is right only to first order are listed too, with the remedy.
 
     Probe particles are tracked through a copy of each element, with offsets of up to 1 mm,
     0.1 mrad, 1 cm in zeta and 0.001 in delta. The line is left unchanged, and need not be a ring.
@@ -52,6 +56,7 @@ def check_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -> x
     layout = Layout(_xtrack.placed_copy(line))
     measured = measure(layout, accuracy)
     findings = [*misplaced(layout), *beyond_mending(layout, measured, accuracy)]
+    findings += first_order_models(layout, measured)
     findings += [
         finding
         for finding in uncorrected(layout, measured)
@@ -95,6 +100,19 @@ def beyond_mending(
             is_idle = result.error_left > 0.5 * result.scale and index not in layout.mendable
             reason = "the kick turns no spin" if is_idle else "the spin does not follow the kick"
             findings.append(Finding(index, reason, result.error_left, False))
+    return findings
+
+
+def first_order_models(layout: Layout, measured: dict[int, Measurement]) -> list[Finding]:
+    """Their own size shows only in the whole ring. That of a missing correction is given."""
+    reasons: dict[str, dict[str, int]] = defaultdict(dict)
+    for each in shortfalls(layout):
+        reasons[layout.names[each.place]].setdefault(f"{each.reason}: {each.remedy}", each.place)
+    findings = []
+    for places in reasons.values():
+        place = min(places.values())
+        size = np.nan if place in layout.corrections else measured[place].error
+        findings.append(Finding(place, ". Also, ".join(places), size, False))
     return findings
 
 

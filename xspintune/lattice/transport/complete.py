@@ -20,8 +20,9 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
 
     A thin ``SpinCorrection`` is placed after each of them, also where the strength is zero for now.
     The orbit changes only where xtrack integrates a magnet's focusing too coarsely: that magnet
-    gets more steps. Call this again after slicing the line or adding elements; on a line that is
-    complete it changes nothing.
+    gets more steps. A model that is right only to first order is kept, and reported with its
+    remedy. Call this again after slicing the line or adding elements; on a line that is complete
+    it changes nothing.
 
     Parameters
     ----------
@@ -47,24 +48,31 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     if layout.line is not line:
         line.end_compose()
         layout = Layout(line)
-    names, new_elements = _completed(layout, float(accuracy))
     finer = refinements(layout, float(accuracy))
-
-    # All that can fail lies behind us.
-    if names != layout.names:
-        line.discard_tracker()
-        _xtrack.element_dict(line).update(new_elements)
-        line.element_names = names
+    place_corrections(layout, float(accuracy))
     for refinement in finer.values():
         refinement.apply()
     line.configure_spin("auto")
     return report
 
 
+def place_corrections(layout: Layout, accuracy: float) -> None:
+    """Add the corrections that the layout's line lacks, and drop those that do not fit."""
+    names, new_elements = _completed(layout, accuracy)
+    # All that can fail lies behind us.
+    if names != layout.names:
+        layout.line.discard_tracker()
+        _xtrack.element_dict(layout.line).update(new_elements)
+        layout.line.element_names = names
+
+
 def _report(layout: Layout, accuracy: float) -> xt.Table:
     measured = measure(layout, accuracy)
     by_action = {
-        "not mended": check.beyond_mending(layout, measured, accuracy),
+        "not mended": [
+            *check.beyond_mending(layout, measured, accuracy),
+            *check.first_order_models(layout, measured),
+        ],
         "refined": check.coarse_orbits(refinements(layout, accuracy), measured),
         "corrected": check.uncorrected(layout, measured),
         "removed": check.misplaced(layout),

@@ -5,29 +5,36 @@ change it by a factor. Expanded drifts and straight magnets, and solenoids, err 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import xtrack as xt
 
+from .. import _xtrack
+from ..elements import SpinRotator
 from . import kinds
 from .layout import Layout
+from .thin_bends import KICKS, lacks_edge, thin_bends
 
 BENDS = (xt.Bend, xt.RBend, xt.Magnet)
 SIDES = {"entry": -1, "exit": 1}  # the direction along the line in which each faces
-# These leave out the factor 1 + h·x of the slopes' terms in the Hamiltonian.
+# These leave out the term h·x·(px² + py²)/2 of the Hamiltonian, as a thin bend does.
 _EXPANDED_IN_A_BEND = ("mat-", "drift-")
 # A roll by a multiple of 90° leaves the planes apart, up to the digits that a file gives of π.
 _UPRIGHT = 1e-7
+# A dipole edge belongs to the bend beside it if their fields agree but for an error or a trim.
+_SAME_FIELD = 0.05
+_FULL_EDGES = 'line.configure_bend_model(edge="full")'
 
 
 class Shortfall(NamedTuple):
-    """An element whose model is of first order, and the fields that make it of second."""
+    """An element whose model is of first order."""
 
     place: int
     reason: str
-    fields: dict[str, Any]  # of the whole element
-    call: str = ""  # of a line's method that sets them on all such elements
+    remedy: str  # Python statements, wherever xtrack has them for it
+    fields: dict[str, Any]  # to set in the whole element; none for a thin bend
 
 
 def shortfalls(layout: Layout, at_any_knobs: bool = False) -> list[Shortfall]:
@@ -35,20 +42,26 @@ def shortfalls(layout: Layout, at_any_knobs: bool = False) -> list[Shortfall]:
 
     A magnet is listed at its first place only, and a dipole edge at each.
     """
-    first = {id(layout.elements[index]): index for index in reversed(layout.mendable)}
-    places = sorted(first.values())
-    edges = [i for i in layout.mendable if isinstance(layout.elements[i], xt.DipoleEdge)]
-    found = [*_dipole_edges(layout, edges)]
-    for index in places:
-        whole = layout.whole(index)
-        if isinstance(whole, BENDS) and (at_any_knobs or _bends(whole)):
-            found += _bend_models(index, layout.elements[index], whole)
-    bare = [index for index in places if _lacks_quadrupole_fringe(layout, index)]
-    if bare and any(_couples(layout, index, at_any_knobs) for index in places):
-        reason = "the quadrupole has no fringe field, which twists spins in a coupled line"
-        fields = {"edge_entry_active": True, "edge_exit_active": True}
-        call = 'line.configure_quadrupole_model(edge="full")'
-        found += [Shortfall(index, reason, fields, call) for index in bare]
+    places: dict[int, list[int]] = defaultdict(list)
+    for place in layout.mendable:
+        places[id(layout.elements[place])].append(place)
+    found: list[Shortfall] = []
+    has_edges = any(isinstance(layout.elements[each[0]], xt.DipoleEdge) for each in places.values())
+    for each in places.values():
+        whole = layout.whole(each[0])
+        if isinstance(whole, xt.DipoleEdge):
+            found += _dipole_edge(layout, each)
+        elif isinstance(whole, BENDS) and (has_edges or not _is_full(whole)):
+            found += _bend(layout, each, has_edges) if at_any_knobs or _bends(whole) else ()
+    found += _quadrupoles(layout, [each[0] for each in places.values()], at_any_knobs)
+    found += _thin_bends(layout)
+    if any(each.remedy == _FULL_EDGES for each in found) and _has_suppressed_edge(layout):
+        found = [  # that call would switch it on
+            _setting(layout, each.place, each.reason, each.fields)
+            if each.remedy == _FULL_EDGES
+            else each
+            for each in found
+        ]
     return found
 
 
@@ -60,59 +73,148 @@ def is_driven(layout: Layout, index: int, field: str, order: int | None = None) 
     return (reference if order is None else reference[order])._expr is not None  # noqa: SLF001
 
 
+def _setting(
+    layout: Layout, place: int, reason: str, fields: dict[str, Any], call: str = ""
+) -> Shortfall:
+    """A shortfall that `fields` mend. `call` sets them in all such elements, if there is one."""
+    name = layout.whole_name(place)
+    each = (f"line.get({name!r}).{field} = {value!r}" for field, value in fields.items())
+    return Shortfall(place, reason, call or "; ".join(each), fields)
+
+
+def _has_suppressed_edge(layout: Layout) -> bool:
+    names = ("model", "edge_entry_model", "edge_exit_model")
+    places = (place for place, element in enumerate(layout.elements) if kinds.family(element))
+    wholes = {id(whole): whole for whole in map(layout.whole, places)}.values()
+    return any(getattr(whole, name, "") == "suppressed" for whole in wholes for name in names)
+
+
+def _is_full(bend: Any) -> bool:
+    """A quick test for the usual case, since reading an element's fields takes time."""
+    has_full_edges = bend.edge_entry_model == "full" == bend.edge_exit_model
+    return has_full_edges and not bend.model.startswith(_EXPANDED_IN_A_BEND)
+
+
 def _bends(magnet: Any) -> bool:
-    return bool(magnet.h or (not magnet.k0_from_h and magnet.k0) or magnet.knl[0])
+    return bool(_dipole_field(magnet) or magnet.h or magnet.knl[0])
 
 
-def _bend_models(index: int, element: Any, whole: Any) -> Iterator[Shortfall]:
-    is_plain_bend = not isinstance(whole, xt.Magnet)  # which configure_bend_model passes over
-    # Only the full model has the wedge of a gradient at a pole face, and that gradient's fringe.
+def _dipole_field(magnet: Any) -> float:
+    return magnet.h if magnet.k0_from_h else magnet.k0
+
+
+def _bend(layout: Layout, places: list[int], has_edges: bool) -> Iterator[Shortfall]:
+    place = places[0]
+    element, whole = layout.elements[place], layout.whole(place)
+    has_calls = not isinstance(whole, xt.Magnet)  # which configure_bend_model passes over
+    sides = [side for side, on in zip(SIDES, kinds.active_edges(element, whole), strict=True) if on]
+    twice = [s for s in sides if has_edges and all(_is_doubled(layout, p, s) for p in places)]
+    if twice:
+        reason = "the bend's own edge is on beside a DipoleEdge, so its fringe field counts twice"
+        yield _setting(layout, place, reason, {f"edge_{side}_active": False for side in twice})
+    # Only the full model has the wedge of a gradient at a pole face.
     short = ("linear", "dipole-only") if whole.k1 else ("linear",)
-    active = zip(SIDES, kinds.active_edges(element, whole), strict=True)
-    names = [f"edge_{side}_model" for side, is_active in active if is_active]
+    names = (f"edge_{side}_model" for side in sides if side not in twice)
     if fields := {name: "full" for name in names if getattr(whole, name) in short}:
-        call = 'line.configure_bend_model(edge="full")' * is_plain_bend
-        yield Shortfall(index, "the bend's edges are right only to first order", fields, call)
+        reason = "the bend's edges are right only to first order"
+        yield _setting(layout, place, reason, fields, _FULL_EDGES * has_calls)
     if element.isthick and whole.h and whole.model.startswith(_EXPANDED_IN_A_BEND):
-        call = 'line.configure_bend_model(core="rot-kick-rot")' * is_plain_bend
         reason = "the bend's body is right only to first order"
-        yield Shortfall(index, reason, {"model": "rot-kick-rot"}, call)
+        call = 'line.configure_bend_model(core="rot-kick-rot")' * has_calls
+        yield _setting(layout, place, reason, {"model": "rot-kick-rot"}, call)
 
 
-def _dipole_edges(layout: Layout, places: list[int]) -> Iterator[Shortfall]:
-    for index in places:
-        edge = layout.elements[index]
-        before, after = (_distance_to_bend(layout, index, step) for step in SIDES.values())
-        if edge.model == "suppressed" or before == after == math.inf:  # then it is a plain lens
-            continue
-        # A side is believed, unless there is no bend on that side or it is the default.
-        is_exit = after == math.inf or (
-            before < math.inf
-            and (edge.side == "exit" or (edge.model == "linear" and before < after))
-        )
-        side = "exit" if is_exit else "entry"
+def _is_doubled(layout: Layout, place: int, side: str) -> bool:
+    """Whether a dipole edge stands for this end of a bend, whose own edge is a plain one."""
+    bend = layout.whole(place)
+    own = (getattr(bend, f"edge_{side}_{name}") for name in ("angle", "fint"))
+    if isinstance(bend, xt.RBend) or any(own):
+        return False
+    for other in layout.walk(place, SIDES[side]):
+        edge = layout.elements[other]
+        if isinstance(edge, xt.DipoleEdge):
+            is_on = edge.model != "suppressed"
+            return is_on and math.isclose(edge.k, _dipole_field(bend), rel_tol=_SAME_FIELD)
+        if layout.length(other):
+            break
+    return False
+
+
+def _dipole_edge(layout: Layout, places: list[int]) -> Iterator[Shortfall]:
+    edge = layout.elements[places[0]]
+    if edge.model == "suppressed":
+        return
+    sides = {place: side for place in places if (side := _side(layout, place))}
+    for place, side in sides.items():
         if edge.side != side:
             reason = f"the edge is marked as an {edge.side}, and is the {side} of its bend"
-            yield Shortfall(index, reason, {"side": side, "model": "full"})
+            found = _setting(layout, place, reason, {"side": side, "model": "full"})
+            if edge.side in sides.values():
+                remedy = (
+                    f"at each {side}, replace {layout.names[place]!r} by an xt.DipoleEdge of its "
+                    f'own with side="{side}" and model="full"'
+                )
+                found = found._replace(remedy=remedy)
+            yield found
         elif edge.model == "linear":
-            call = 'line.configure_bend_model(edge="full")'
-            yield Shortfall(index, "the edge is right only to first order", {"model": "full"}, call)
+            reason = "the edge is right only to first order"
+            yield _setting(layout, place, reason, {"model": "full"}, _FULL_EDGES)
+
+
+def _side(layout: Layout, place: int) -> str | None:
+    """The end of its bend at which a dipole edge stands. Without a bend it is a plain lens."""
+    before, after = (_distance_to_bend(layout, place, step) for step in SIDES.values())
+    if math.inf in (before, after):
+        return None if before == after else "exit" if before < after else "entry"
+    # Between two bends the mark is believed, but for the default of a model that ignores it.
+    edge = layout.elements[place]
+    return "exit" if edge.model == "linear" and before < after else edge.side
+
+
+def _thin_bends(layout: Layout) -> Iterator[Shortfall]:
+    bends = thin_bends(layout)
+    # In a plain flat ring the kicks add up to 2π whatever the orbit, and so does the precession.
+    body_matters = bool(bends) and (
+        any(bend.roll for bend in bends)
+        or any(isinstance(each, SpinRotator) or kinds.is_solenoid(each) for each in layout.elements)
+        or any(kinds.family(each) == "RF" for each in layout.elements)
+    )
+    for bend in bends:
+        if any(lacks_edge(layout, bend, step) for step in SIDES.values()):
+            remedy = (
+                "slice with makedipedge=true in MAD-X, or put xt.DipoleEdge(k=angle / length, "
+                'model="full", side=...) at the entry and the exit of each magnet'
+            )
+            yield Shortfall(bend.first, "the thin bend has lost its edges", remedy, {})
+        if body_matters:
+            reason = "a thin bend has the chromaticity and path length right only to first order"
+            remedy = 'keep the bends thick, or slice them with mode="thick" (thick=true in MAD-X)'
+            yield Shortfall(bend.first, reason, remedy, {})
+
+
+def _quadrupoles(layout: Layout, places: list[int], at_any_knobs: bool) -> list[Shortfall]:
+    def is_bare(whole: Any) -> bool:  # one edge that is on shows that the other is off on purpose
+        return type(whole) is xt.Quadrupole and not whole.edge_entry_active + whole.edge_exit_active
+
+    bare = [place for place in places if is_bare(layout.whole(place))]
+    if bare and not at_any_knobs:  # of equal magnets, one will do
+        places = list({_xtrack.contents(layout.whole(place)): place for place in places}.values())
+    if not bare or not any(_couples(layout, place, at_any_knobs) for place in places):
+        return []
+    reason = "the quadrupole has no fringe field, which twists spins in a coupled line"
+    fields = {"edge_entry_active": True, "edge_exit_active": True}
+    call = 'line.configure_quadrupole_model(edge="full")'
+    return [Shortfall(place, reason, call, fields) for place in bare]
 
 
 def _distance_to_bend(layout: Layout, index: int, step: int) -> float:
     def is_bend(place: int) -> bool:
         whole = layout.whole(place)
-        if hasattr(whole, "hxl"):
+        if isinstance(whole, KICKS):
             return bool(whole.hxl) or is_driven(layout, place, "hxl")
         return isinstance(whole, BENDS)
 
     return layout.distance_to_bend(index, step, is_bend)
-
-
-def _lacks_quadrupole_fringe(layout: Layout, index: int) -> bool:
-    """One edge that is on shows that the other is off on purpose."""
-    whole = layout.whole(index)
-    return type(whole) is xt.Quadrupole and not (whole.edge_entry_active or whole.edge_exit_active)
 
 
 def _couples(layout: Layout, index: int, at_any_knobs: bool) -> bool:

@@ -1,0 +1,126 @@
+"""Whether the orbit models that are right only to first order have moved a spin tune."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import fourier, rotations
+from ..errors import SpinError
+from ..lattice.orbit_models import made_good, needs_copy
+from ..lattice.transport import transport_concern
+from ..lattice.transport.first_order import Shortfall, shortfalls
+from ..lattice.transport.layout import Layout
+from ..resonances import harmonics_up_to
+from ..torus.ring import Ring
+from ..torus.torus import Torus
+from .result import SpinField, parts_of
+from .workbench import Workbench
+
+NOTICEABLE_SHARE = 0.01  # of the tune's shift from the closed orbit's
+# The second solve has only to tell the effect from the limit, so its tolerance is a share of that.
+_TOL_PER_LIMIT = 0.1
+_LOOSEST_TOL = 1e-4
+_MOST_REMEDIES = 8
+_N_SAMPLES = 3
+_FURTHEST_MOVE = 1e-5  # of a sample, in √m, so that it is not lost
+_SAFETY = 3  # on a bound from so few samples
+_HIGHEST_ORDER = 3  # of the terms by which the models differ, with a quadrupole's fringe
+
+
+def model_concern(
+    workbench: Workbench, actions: np.ndarray, spin_tune: float, near: SpinField | None = None
+) -> str | None:
+    """A warning's text if first-order models move the converged `spin_tune` noticeably, or None.
+
+    That is by more than `tol` and than 1% of its shift. Unless a few tracked samples rule that out,
+    the torus is solved again, roughly, with second-order models. The line is left as it was.
+    `near` is the field, if it is at hand to start from.
+    """
+    ring, options = workbench.ring, workbench.options
+    layout = Layout(ring.line)
+    if not (found := shortfalls(layout)) or _lacks_transport(ring, layout, actions):
+        return None
+    shift = _difference(spin_tune, workbench.closed_orbit.spin_tune if workbench.has_n0 else 0)
+    limit = max(options.tol, NOTICEABLE_SHARE * abs(shift))
+    tol = max(options.tol, min(_TOL_PER_LIMIT * limit, _LOOSEST_TOL))
+    rough = replace(options, tol=tol, solver="auto", corners="cyclic")
+    try:
+        torus = parts_of(near).torus if near else Torus.linear(actions, ring.tunes)
+        if _SAFETY * _largest_effect(ring, torus, layout, found) < limit:
+            return None
+        with made_good(layout, found) as line:
+            second = Workbench(line, rough, like=workbench)
+            second.prepare(actions[None])
+            right = second.solve(actions, near, witnessed=False)
+    except SpinError as error:
+        return _message(layout, found, f"With second-order models the solve fails ({error})")
+    effect = _difference(spin_tune, right.spin_tune)
+    if right.spin_tune_error > max(limit, abs(effect)):
+        return _message(layout, found, "With second-order models the solve does not converge")
+    if abs(effect) <= limit:
+        return None
+    return _message(
+        layout,
+        found,
+        f"The spin tune is off by {effect:.1e} at the actions {tuple(actions.tolist())}: its shift "
+        f"from the closed orbit's is {shift:.3e}, and with second-order models "
+        f"{_difference(right.spin_tune, right.closed_orbit_spin_tune):.3e}",
+    )
+
+
+def _largest_effect(ring: Ring, torus: Torus, layout: Layout, found: list[Shortfall]) -> float:
+    """A bound on the change of the spin tune, or infinity if there is no quick one.
+
+    An eigenvalue of a unitary operator moves no more than the operator does. This one changes with
+    the spin maps, with the torus on which they are taken, and with the orbit tunes.
+    """
+    if needs_copy(layout, found):
+        return np.inf
+    angles = fourier.off_grid_angles(_N_SAMPLES)
+    modes = torus.at(angles)
+    starts = ring.optics.coordinates(modes)
+    ends, maps = ring.turn.orbit_and_spin(starts)
+    with made_good(layout, found):
+        new_ends, new_maps = ring.turn.orbit_and_spin(starts)
+    kicks = np.abs(ring.optics.modes(new_ends) - ring.optics.modes(ends)).max(axis=1)
+
+    # A kick each turn moves the torus by itself over the gap to the harmonic that it has.
+    numbers = harmonics_up_to(_HIGHEST_ORDER, torus.excited)
+    gaps = 2 * np.abs(np.sin(np.pi * ((numbers @ torus.tunes)[:, None] - torus.tunes)))
+    gaps[(numbers[:, None] == np.eye(3)).all(axis=2)] = np.inf  # a mode's own moves its tune
+    moves = kicks / np.maximum(gaps.min(axis=0), 1e-12)
+    if moves.max() > _FURTHEST_MOVE:
+        return np.inf
+    moved_maps = ring.spin_map(modes + moves[:, None] * np.exp(3j * angles[::-1]))
+    change = sum(rotations.distance(maps, other).max() for other in (new_maps, moved_maps))
+
+    amplitudes = np.sqrt(2 * torus.actions[torus.excited])
+    detuning = (kicks[torus.excited] / amplitudes).sum()
+    return float(change + detuning) / np.pi
+
+
+def _lacks_transport(ring: Ring, layout: Layout, actions: np.ndarray) -> bool:
+    """That has a warning of its own, and no comparison means much before it is mended."""
+    if not layout.misplaced and layout.mendable.keys() <= layout.corrections.keys():
+        return False
+    with ring.turn.tracking():
+        return bool(transport_concern(ring.line, ring.twiss, tuple(actions)))
+
+
+def _difference(tune: float, other: float) -> float:
+    return (tune - other + 0.5) % 1 - 0.5
+
+
+def _message(layout: Layout, found: list[Shortfall], outcome: str) -> str:
+    examples: dict[str, str] = {}
+    for each in found:
+        examples.setdefault(each.reason, layout.whole_name(each.place))
+    causes = "; ".join(f"in {name!r}, {reason}" for reason, name in examples.items())
+    remedies = list(dict.fromkeys(each.remedy for each in found))
+    if more := len(remedies[_MOST_REMEDIES:]):
+        remedies[_MOST_REMEDIES:] = [f"and {more} more that xst.check_spin_transport(line) lists"]
+    steps = "".join(f"\n    {each}" for each in (*remedies, "xst.complete_spin_transport(line)"))
+    return (
+        f"The line has orbit models that are right only to first order ({causes}). {outcome}. "
+        f"The remedy:{steps}"
+    )

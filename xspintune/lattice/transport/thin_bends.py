@@ -1,0 +1,88 @@
+"""The bends that a line holds as kicks, and what stands at their ends."""
+
+import math
+from typing import NamedTuple
+
+import xtrack as xt
+
+from . import kinds
+from .layout import Layout
+
+KICKS = (xt.Multipole, xt.SimpleThinBend)  # which turn the frame by hxl
+# Two teapot slices lie 4/3 of their own length apart, and more of them lie closer.
+_WIDEST_SPACING = 1.35
+
+
+class ThinBend(NamedTuple):
+    """The run of kicks from the place `first` to `last`, which stands for one magnet."""
+
+    first: int
+    last: int
+    angle: float
+    length: float  # of the magnet; zero if the kicks have none
+    span: float  # that the kicks take up in the line
+    roll: float
+
+
+def thin_bends(layout: Layout) -> list[ThinBend]:
+    kicks = {id(layout.elements[place]): place for place in layout.mendable}
+    described = {key: _kick(layout, place) for key, place in kicks.items()}
+    found: list[ThinBend] = []
+    before = None
+    for place in layout.mendable:
+        if not (kick := described[id(layout.elements[place])]):
+            continue
+        kick = kick._replace(first=place, last=place)
+        if before and (gap := _gap_within_magnet(layout, before, kick)) is not None:
+            run = found.pop()
+            angle, length = run.angle + kick.angle, run.length + kick.length
+            span = run.span + gap + kick.span
+            found.append(ThinBend(run.first, place, angle, length, span, run.roll))
+        else:
+            found.append(kick)
+        before = kick
+    return found
+
+
+def lacks_edge(layout: Layout, bend: ThinBend, step: int) -> bool:
+    """Whether no edge, not even one that is switched off, stands on this side of the bend."""
+    for place in layout.walk(bend.first if step < 0 else bend.last, step):
+        if _is_edge(layout, place):
+            return False
+        if kinds.family(layout.elements[place]) and (layout.length(place) or _kick(layout, place)):
+            break
+    return True
+
+
+def _kick(layout: Layout, place: int) -> ThinBend | None:
+    element, whole = layout.elements[place], layout.whole(place)
+    if isinstance(whole, KICKS):
+        angle = whole.hxl
+    elif kinds.piece(element) == "THIN_SLICE" and hasattr(whole, "h"):
+        is_straight = getattr(whole, "rbend_model", "") == "straight-body"
+        angle = 0.0 if is_straight else whole.h * whole.length
+    else:
+        return None
+    if not angle:
+        return None
+    share = 1.0 if whole is element else element.weight
+    span, roll = layout.length(place), getattr(whole, "rot_s_rad", 0.0)
+    return ThinBend(place, place, angle * share, whole.length * share, span, roll)
+
+
+def _gap_within_magnet(layout: Layout, one: ThinBend, other: ThinBend) -> float | None:
+    """The distance between two kicks, if they are slices of one magnet."""
+    between = range(one.last + 1, other.first)
+    gap = sum(map(layout.length, between))
+    same_field = math.isclose(one.angle * other.length, other.angle * one.length, rel_tol=1e-6)
+    is_close = gap + one.span <= _WIDEST_SPACING * max(one.length, other.length)
+    is_parted = any(_is_edge(layout, place) for place in between)
+    return gap if same_field and one.roll == other.roll and is_close and not is_parted else None
+
+
+def _is_edge(layout: Layout, place: int) -> bool:
+    element = layout.elements[place]
+    if isinstance(element, xt.DipoleEdge | xt.MagnetEdge):
+        return True
+    is_slice = kinds.family(element) and kinds.piece(element) in ("ENTRY_SLICE", "EXIT_SLICE")
+    return bool(is_slice) and hasattr(layout.whole(place), "h")
