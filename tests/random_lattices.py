@@ -51,17 +51,20 @@ class RandomRing:
         self._random = np.random.default_rng(seed)
         self._classes = classes
         self.knobs = {}
+        self.kinds = self._random.choice(list(classes), count)
         self.beam = f"beam, {BEAMS[seed % len(BEAMS)]};\n"
-        kinds = self._random.choice(list(classes), count)
-        parts = [self._element(f"x{index}", kind) for index, kind in enumerate(kinds)]
+        parts = [self._element(f"x{index}", kind) for index, kind in enumerate(self.kinds)]
         names = [f"x{index % count}" for index in range(2 * CELLS)]
-        in_sequence = self._chance(0.6) and "translation" not in kinds  # which takes no `from`
+        in_sequence = self._chance(0.6) and "translation" not in self.kinds  # it has no from
         parts.append(self._sequence(names) if in_sequence else self._line(names))
-        settings = "".join(f"{name} = {value!r};\n" for name, value in self.knobs.items())
-        body = _FODO + "".join(parts)
+        self._body = _FODO + "".join(parts)
         # The strengths come before or after the elements. Undefined ones are zero.
-        body = settings + body if self._chance(0.5) else body + settings
-        self.text = f"{self.beam}rf = 1;\n{body}use, sequence=ring;\n"
+        self.text = self.text_with(self.knobs, knobs_first=self._chance(0.5))
+
+    def text_with(self, knobs, knobs_first=True):
+        settings = "".join(f"{name} = {value!r};\n" for name, value in knobs.items())
+        body = settings + self._body if knobs_first else self._body + settings
+        return f"{self.beam}rf = 1;\n{body}use, sequence=ring;\n"
 
     def new_knobs(self):
         return {name: self._knob_value() for name in self.knobs}

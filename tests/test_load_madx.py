@@ -1,11 +1,13 @@
 """Both MAD-X readers, against MAD-X's own twiss where it has an answer."""
 
+import math
 import sys
 
 import numpy as np
 import pytest
 import xtrack as xt
 from cpymad.madx import Madx
+from scipy.constants import speed_of_light
 
 from xspintune import SpinError, SpinWarning
 from xspintune.lattice.loading import load
@@ -16,6 +18,7 @@ PARTS = """kf = 0.82; d: drift, l=0.6; mb: sbend, l=2.5, angle=twopi/24;
 qf: quadrupole, l=0.4, k1:=kf; qd: quadrupole, l=0.4, k1=-0.74;
 """
 NEEDS_MADX = "if (1 == 1) { one = 1; }\n"
+LEP_RF = {"vrfc": 2.5, "vrfc632.1": 9.0, "lrfc": 0.5}  # the optics file leaves the cavities off
 SELECT = "select, flag=error, range=x;"
 BOTH_READERS = pytest.mark.parametrize("start", ["", NEEDS_MADX], ids=["plain", "madx"])
 
@@ -309,12 +312,45 @@ def test_lattices_that_cannot_be_built(read, text, cause):
         read(text, particle="proton", p0c=3e9)
 
 
-def test_lep(shared):
-    paths = [shared / "lattices" / name for name in ("lep98_cv20.madx", "n6060pol70v5.str")]
-    twiss = load(paths, sequence="lep", particle="positron", p0c=45.6e9).twiss4d()
+@pytest.mark.parametrize(
+    ("files", "sequence", "particle", "p0c", "settings"),
+    [
+        (["hera_p.madx"], "hera_p", "proton", 805, {}),
+        (["lep98_cv20.madx", "n6060pol70v5.str"], "lep", "positron", 45.6, LEP_RF),
+    ],
+    ids=["hera_p", "lep"],
+)
+def test_tunes_chromaticities_and_cavities(shared, files, sequence, particle, p0c, settings):
+    paths = [shared / "lattices" / name for name in files]
+    line = load(paths, sequence=sequence, particle=particle, p0c=p0c * 1e9)
+    line.vars.update(settings)
     with Madx(stdout=False) as madx:
         for path in paths:
             madx.call(str(path))
-        madx.input("beam, particle=positron, pc=45.6; use, sequence=lep;")
+        madx.globals.update(settings)
+        madx.input(f"beam, particle={particle}, pc={p0c}; use, sequence={sequence};")
+        table = madx.twiss(betx=10, bety=10, rmatrix=True)
+        focusing = table.re65[-1]
+        is_cavity = table.keyword == "rfcavity"
+        cavities = np.array([table[name][is_cavity] for name in ("volt", "lag", "freq")]).T
         summary = madx.twiss().summary
+    twiss = line.twiss4d()
     assert (twiss.qx, twiss.qy) == pytest.approx((summary.q1, summary.q2), abs=1e-5)
+    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary.dq1, summary.dq2), abs=2e-3)
+
+    beta0 = line.particle_ref.beta0[0]
+    revolution = beta0 * speed_of_light / line.get_length()
+    ours = [
+        (
+            each.voltage / 1e6,
+            each.phase / math.tau,
+            (each.frequency + each.harmonic * revolution) / 1e6,
+        )
+        for each in map(line.get, line.element_names)
+        if isinstance(each, xt.Cavity)
+    ]
+    np.testing.assert_allclose(ours, cavities, rtol=1e-9)
+    pair = line.build_particles(zeta=[1e-6 * beta0, -1e-6 * beta0])
+    line.track(pair)
+    assert focusing != 0
+    assert (pair.ptau[0] - pair.ptau[1]) / 2e-6 == pytest.approx(focusing, rel=1e-4)

@@ -23,16 +23,19 @@ class Frozen(NamedTuple):
     sources: list[str]  # the variables that this variable is made of
 
 
-def record_frozen(line: xt.Line, frozen: dict[str, Frozen], gaps: dict[str, str]) -> None:
+def record_frozen(
+    line: xt.Line, frozen: dict[str, Frozen], gaps: dict[str, str], rf_follows_length: bool = False
+) -> None:
     """Note the variables that the line cannot follow, and the drifts that they must not turn
-    negative, each with the name of what comes after it."""
-    if not frozen and not gaps:
+    negative, each with the name of what comes after it. `rf_follows_length` says that
+    knobs move lengths in a ring whose cavities are set by their harmonic number."""
+    if not (frozen or gaps or rf_follows_length):
         return
     variables = {
-        name: {"what": what, "values": {n: float(line.vars.val[n]) for n in (name, *sources)}}
+        name: {"what": what, "values": [[n, float(line.vars.val[n])] for n in (name, *sources)]}
         for name, (what, sources) in frozen.items()
     }
-    record = {"variables": variables, "gaps": gaps}
+    record = {"variables": variables, "gaps": gaps, "rf_follows_length": rf_follows_length}
     ours = {**line.metadata.get("xspintune", {}), "frozen_knobs": record}
     line.metadata = {**line.metadata, "xspintune": ours}
 
@@ -43,7 +46,11 @@ def stale_knobs(line: xt.Line) -> str | None:
     record = line.metadata.get("xspintune", {}).get("frozen_knobs")
     if not record:
         return None
-    return _moved_variable(line, record["variables"]) or _overlap(line, record["gaps"])
+    return (
+        _moved_variable(line, record["variables"])
+        or _overlap(line, record["gaps"])
+        or (_old_length(line) if record["rf_follows_length"] else None)
+    )
 
 
 def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:
@@ -55,7 +62,7 @@ def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:
         return name in line.vars and not math.isclose(now[name], loaded, **_ROUNDING)
 
     for name, entry in variables.items():
-        values = entry["values"]
+        values = dict(entry["values"])  # saved as a list, since to_json sorts keys
         if has_moved(name, values[name]):
             knob = next(n for n in reversed(values) if has_moved(n, values[n]))
             return (
@@ -64,6 +71,19 @@ def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:
                 "give the new value in the lattice file and load again."
             )
     return None
+
+
+def _old_length(line: xt.Line) -> str | None:
+    """xtrack takes the RF frequency from the length that the ring had when its tracker was made."""
+    if not line._has_valid_tracker():  # noqa: SLF001
+        return None
+    old, new = line.tracker._tracker_data_base.line_length, line.get_length()  # noqa: SLF001
+    if math.isclose(old, new, rel_tol=0, abs_tol=POSITION_TOLERANCE):
+        return None
+    return (
+        f"A variable has changed the ring's length from {old:.9g} m to {new:.9g} m, but the "
+        "cavities keep the old frequency. Call line.discard_tracker() each time that you set it."
+    )
 
 
 def _overlap(line: xt.Line, gaps: dict[str, str]) -> str | None:

@@ -17,7 +17,8 @@ from .apertures import aperture
 from .convert import Recipe, convert
 from .knobs import Knobs
 from .model import Element, Gap, Lattice
-from .settings import Settings
+from .settings import Settings, is_zero
+from .thin_bends import exit_corrections
 
 
 def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
@@ -32,7 +33,8 @@ def build_line(lattice: Lattice) -> tuple[xt.Line, list[str]]:
     builder.knobs.define_the_rest()
     line = builder.line
     pairs = pairwise([*names, "the end of the sequence"])
-    record_frozen(line, builder.knobs.frozen, {a: b for a, b in pairs if a in builder.moving_gaps})
+    gaps = {name: following for name, following in pairs if name in builder.moving_gaps}
+    record_frozen(line, builder.knobs.frozen, gaps, builder.length_moves and builder.has_harmonic)
     line.element_names = names
     use_second_order_models(line)
     if lattice.name not in line.env:
@@ -46,6 +48,7 @@ class _Builder:
         self._taken = {item.name for item in lattice.items if isinstance(item, Element)}
         self.knobs = Knobs(self.line.env, lattice.variables, self._taken)
         self.moving_gaps: set[str] = set()
+        self.length_moves = self.has_harmonic = False
         self._gaps: dict[Gap, str] = {}
         self._lattice = lattice
         self._buffer = xo.context_default.new_buffer()
@@ -107,17 +110,25 @@ class _Builder:
         species = self._lattice.beam.species
         settings = Settings(element, self.knobs, self._lattice.rbarc, species.q0 if species else 1)
         limit = aperture(settings)
-        made = self._add(element.name, convert(settings))
+        recipe = convert(settings)
+        made = self._add(element.name, recipe)
         for attribute in settings.unused():
             self._left_out[f"{element.kind} {attribute}"].append(element.name)
-        if limit is None:
-            return [element.name]
-        made.name_associated_aperture = self._free_name(f"{element.name}_aper")
-        self._add(made.name_associated_aperture, limit)
-        return [made.name_associated_aperture, element.name]
+        names = [element.name]
+        if limit is not None:
+            made.name_associated_aperture = self._free_name(f"{element.name}_aper")
+            self._add(made.name_associated_aperture, limit)
+            names.insert(0, made.name_associated_aperture)
+        for ending, correction in exit_corrections(settings, recipe[1]).items():
+            names.append(self._free_name(f"{element.name}_{ending}"))
+            self._add(names[-1], correction)
+        return names
 
     def _add(self, name: str, recipe: Recipe) -> Any:
         cls, fields = recipe
+        lengths = ("length_straight", "angle") if cls is xt.RBend else ("length",)
+        self.length_moves |= any(is_ref(fields.get(key)) for key in lengths)
+        self.has_harmonic |= not is_zero(fields.get("harmonic", 0.0))
         element = cls(**{key: _values(item) for key, item in fields.items()}, _buffer=self._buffer)
         _xtrack.element_dict(self.line)[name] = element
         reference = self.line.element_refs[name]

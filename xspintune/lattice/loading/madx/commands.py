@@ -10,6 +10,7 @@ from .statements import NAME, Statement
 
 # These fill tables and files, which matter only to statements that need MAD-X anyway.
 _REPORTS = {"twiss", "survey", "select", "set", "beta0", "savebeta", "print", "printf", "assign"}
+_EDITS = ("seqedit", "makethin")
 
 
 def changes_nothing(statement: Statement) -> bool:
@@ -23,6 +24,15 @@ def defined_lines(script: list[Statement]) -> list[str]:
     """The names of the lines and sequences that the script defines."""
     definitions = (s for s in flattened(script) if s.command in ("line", "sequence"))
     return list(dict.fromkeys(s.label for s in definitions if s.label))
+
+
+def edited_lines(script: list[Statement]) -> set[str | None]:
+    """The lines and sequences that MAD-X may have rearranged since their definition."""
+    defined: set[str | None] = {*defined_lines(script)}
+    edits = (s for s in flattened(script) if s.command in _EDITS and not s.label)
+    edited = {s.argument("sequence") for s in edits}
+    # A name that is no sequence's is a macro's argument, and may stand for any.
+    return edited if edited <= defined else defined
 
 
 def choose_sequence(

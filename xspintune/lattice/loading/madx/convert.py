@@ -136,11 +136,9 @@ def _multipole(element: Settings) -> Recipe:
         fields["hxl"], roll = _bend_plane(element, angle, skew)
         fields["rot_s_rad"] = _total(element["tilt"], -roll)
         fields |= _rolled(element, fields, roll)
-    if not is_zero(fields["hxl"]):
-        # Moving a thin bend in xtrack moves the reference orbit too, which would hide the error.
-        element.reject("ds", "ealign ds")
-        if not is_zero(roll := fields.pop("rot_s_rad_no_frame", 0.0)):
-            fields |= _rolled(element, fields, roll)
+    # Rolling a thin bend in xtrack rolls the reference orbit too, which would hide the error.
+    if not is_zero(fields["hxl"]) and not is_zero(roll := fields.pop("rot_s_rad_no_frame", 0.0)):
+        fields |= _rolled(element, fields, roll)
     return xt.Multipole, fields
 
 

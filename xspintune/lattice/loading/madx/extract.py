@@ -102,16 +102,14 @@ class _Reader:
     def _behind(self, match: re.Match[str]) -> str:
         """The expression behind ``element->attribute``, so that it follows the same knobs."""
         value = self._madx.eval(match[0])
-        owner, attribute, index = match.groups()
+        owner, attribute, _ = match.groups()
         parameter = None
         if owner in self._madx.sequence and attribute == "l":  # the place of its last marker
             parameter = self._madx.sequence[owner].elements[-1].cmdpar["at"]
         elif owner in self._madx.elements:
             parameter = self._madx.elements[owner].cmdpar.get(attribute)
         expression = None if parameter is None else parameter.expr
-        if isinstance(expression, list):
-            expression = dict(enumerate(expression, start=1)).get(int(index[1:-1]) if index else 1)
-        if expression and self._madx.eval(expression) == value:
+        if isinstance(expression, str) and self._madx.eval(expression) == value:
             return f"({self.resolve(expression)})"
         return f"({value!r})"
 

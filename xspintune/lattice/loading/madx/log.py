@@ -81,6 +81,8 @@ def _is_harmless(statement: Statement | None, message: str) -> bool:
         # One in a deferred expression is reported only if a knob of the line is made of it.
         defines = statement is not None and (statement.assignment or statement.label)
         return statement is None or not defines or ":=" in statement.text
+    if statement is None and "macro redefined" in message:  # by us, after the script
+        return True
     return bool(_HARMLESS.search(message.lower()))
 
 

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from .commands import line_members
+from .commands import edited_lines, line_members
 from .expressions import CONSTANTS, variable_names
 from .layout import REFERENCE_POINTS
 from .model import Element, Gap, Lattice, Quantity
@@ -16,7 +16,6 @@ from .script import flattened
 from .statements import Statement
 
 Terms = dict[str, float]  # a sum of deferred expressions, each with its factor
-_EDITS = ("seqedit", "makethin", "extract")
 
 
 class _CannotFollow(Exception):
@@ -30,7 +29,7 @@ def connect_gaps(
 
     `resolve` replaces each ``a->b`` in an expression.
     """
-    layout = _Layout(lattice, list(flattened(script)), resolve)
+    layout = _Layout(lattice, script, resolve)
     try:
         lattice.items = layout.items()
     except _CannotFollow:
@@ -39,13 +38,14 @@ def connect_gaps(
 
 class _Layout:
     def __init__(
-        self, lattice: Lattice, statements: list[Statement], resolve: Callable[[str], str]
+        self, lattice: Lattice, script: list[Statement], resolve: Callable[[str], str]
     ) -> None:
+        statements = list(flattened(script))
         self._lattice, self._statements, self._resolve = lattice, statements, resolve
         self._elements = {_defined_name(e): e for e in lattice.items if isinstance(e, Element)}
         self._definitions = Counter(s.label for s in statements if s.command == "sequence")
         self._sequences = dict(_sequences(statements))
-        self._edited = _edited(statements)
+        self._edited = edited_lines(script)
 
     def items(self) -> list[Element | Gap]:
         name, items = self._lattice.name, self._lattice.items
@@ -65,9 +65,14 @@ class _Layout:
     def all_expressions(self) -> Iterator[str]:
         for name in self._elements:
             yield from self._length(name)
+        # Slicing leaves no trace of the thick elements, whose lengths have placed the slices.
+        rbends: set[str | None] = {"rbend"}
         for statement in self._statements:
-            for key in ("at", "by", "to", "l" if statement.command == "sequence" else ""):
+            for key in ("at", "by", "to", "l"):
                 yield from self._terms(statement, key)
+            if statement.command in rbends and self._lattice.rbarc:
+                rbends.add(statement.label or statement.command)
+                yield from self._terms(statement, "angle")
 
     def _with_terms(self, starts: Iterator[Terms]) -> Iterator[Element | Gap]:
         gap = Gap(0.0)
@@ -134,14 +139,6 @@ def _sequences(statements: list[Statement]) -> Iterator[tuple[str, list[Statemen
             body = []
         elif body and not statement.assignment and statement.command not in ("call", "return"):
             body.append(statement)
-
-
-def _edited(statements: list[Statement]) -> set[str | None]:
-    defined = {s.label for s in statements if s.command in ("line", "sequence")}
-    edits = (s for s in statements if s.command in _EDITS and not s.label)
-    edited = {s.argument("newname") or s.argument("sequence") for s in edits}
-    # A name that is no sequence's is a macro's argument, and may stand for any.
-    return edited if edited <= defined else defined
 
 
 def _defined_name(element: Element) -> str:

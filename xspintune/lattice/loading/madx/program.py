@@ -12,7 +12,7 @@ from ....errors import SpinError
 from ..limits import Limits
 from ..reference import Beam
 from .beams import beam_commands
-from .commands import changes_nothing, choose_sequence, defined_lines, outermost_lines
+from .commands import changes_nothing, choose_sequence, defined_lines, edited_lines, outermost_lines
 from .extract import extract_lattice
 from .keywords import STOP_COMMANDS
 from .log import Log
@@ -94,13 +94,23 @@ def _run(
     errors = _last_errors(reached)
     # Only `use` brings the expansion up to date, but it wipes the errors.
     if errors is None or not _keeps_errors(madx, name, reached[reached.index(errors) :]):
-        madx.input(f"! {PREFIX}end\nuse, sequence={name};")
+        mark = f'print, text="! {PREFIX}end";'  # ends the script's part of the log
+        madx.input(f"{mark} {_definition_again(script, name)} use, sequence={name};")
         if errors is not None:
             notes.append(
                 f"The line is without the errors of {errors}: they are on another sequence, or a "
                 "later use or edit has wiped them. To keep them, assign them last."
             )
     return name, notes
+
+
+def _definition_again(script: list[Statement], name: str) -> str:
+    """MAD-X fixes a line's positions at its first use. Defined again, it takes the last lengths."""
+    definitions = [s for s in flattened(script) if s.label == name]
+    if len(definitions) != 1 or name in edited_lines(script):
+        return ""
+    (line,) = definitions
+    return f"{line.text};" if line.command == "line" and line.depth == 0 else ""
 
 
 def _reached(madx: Any, staging: Staging) -> list[Statement]:

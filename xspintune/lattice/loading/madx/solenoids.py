@@ -5,7 +5,7 @@ that MAD-X inherits and twiss does not read, and ks is set to that after the def
 """
 
 from .expressions import as_number
-from .statements import Statement
+from .statements import Argument, Statement
 
 SPARE_ATTRIBUTE = "f2"
 
@@ -14,8 +14,7 @@ class SolenoidStrengths:
     """Takes the statements in order."""
 
     def __init__(self) -> None:
-        self._solenoids: set[str | None] = {"solenoid"}
-        self._deferred: set[str | None] = set()
+        self._solenoids: dict[str | None, dict[str, Argument]] = {"solenoid": {}}
         self._waiting: list[str] = []
         self._in_sequence = False  # where a modification would place the element
 
@@ -30,14 +29,15 @@ class SolenoidStrengths:
         return arguments, [f"{name}, ks := {name}->{SPARE_ATTRIBUTE};" for name in due]
 
     def _strength(self, statement: Statement) -> str:
-        name = statement.label or statement.command
-        self._solenoids.add(name)
-        given = {a.name: a for a in statement.arguments if as_number(a.value) != 0}
-        _, sign, value = next((a for a in statement.arguments[::-1] if a.name == "ks"), ("",) * 3)
-        if "ks" not in given and statement.command == "solenoid" and {"ksi", "l"} <= {*given}:
-            sign, value = given["ksi"].sign, f"({given['ksi'].value})/({given['l'].value})"
-        if sign == ":=" or (not sign and statement.command in self._deferred):
-            self._deferred.add(name)
-            if statement.label:
-                self._waiting.append(statement.label)
-        return f", {SPARE_ATTRIBUTE} {sign} {value}" if sign else ""
+        given = {a.name: a for a in statement.arguments if a.name in ("ks", "ksi", "l")}
+        known = self._solenoids[statement.command] | given
+        nonzero = {name for name, argument in known.items() if as_number(argument.value) != 0}
+        if statement.label and nonzero == {"ksi", "l"}:  # only a definition derives ks from ksi
+            _, sign, ksi = known["ksi"]
+            known["ks"] = given["ks"] = Argument("ks", sign, f"({ksi})/({known['l'].value})")
+        self._solenoids[statement.label or statement.command] = known
+        if statement.label and "ks" in known and known["ks"].sign == ":=":
+            self._waiting.append(statement.label)
+        if "ks" not in given:
+            return ""
+        return f", {SPARE_ATTRIBUTE} {given['ks'].sign} {given['ks'].value}"
