@@ -14,6 +14,7 @@ BEAMS = [
 # since MAD-X's maps end at the second order.
 _BEND = {"l": (0.5, 0.1), "angle": (0, 0.05), "e1": (0, 0.1), "e2": (0, 0.1), "k1": (0, 0.02)}
 _BEND |= {"k2": (0, 0.2), "fint": (0.5, 0.2), "fintx": (0.2, 0.5), "hgap": (0.03, 0.01)}
+_BEND |= {"h1": (0, 0.5), "h2": (0, 0.5)}
 _TILT = {"tilt": (0, 0.3)}
 _RF = {"l": (0.4, 0.1), "lag": (0.3, 0.3), "freq": (50, 20), "volt": (0, 0.02)}
 CLASSES = {

@@ -172,6 +172,18 @@ def test_misaligned_thin_bend_returns_to_the_design_orbit(read, tilt):
     assert abs(line.twiss(betx=1, bety=1).zeta[-1]) < 1.1 * 3e-5 * (1 - np.cos(0.2)) / beta0
 
 
+@pytest.mark.parametrize("bend", ["rbend, k1=0.05", "sbend, e1=0.1, h1=0.3, h2=-0.1"])
+def test_pole_faces_give_madxs_chromaticity(read, bend):
+    text = BEAM + CELLS.replace("sbend, l=1.6, angle=twopi/16", f"{bend}, l=1, angle=twopi/40")
+    text += "ring: line=(8*cell); use, period=ring;"
+    with Madx(stdout=False) as madx:
+        madx.input(text)
+        summary, beta0 = madx.twiss().summary, madx.beam.beta
+        expected = (summary.dq1 * beta0, summary.dq2 * beta0)
+    twiss = read(text).twiss4d()
+    assert (twiss.dqx, twiss.dqy) == pytest.approx(expected, abs=1e-3)
+
+
 READS_THE_BEAM = line_with(
     "x: quadrupole, l=1, k1:=beam->charge/beam->brho, tilt=beam->gamma/100;"
     "y: rfcavity, volt=2, lag=0.1, harmon=5; z: y, harmon=0, freq=10*beam->beta;",

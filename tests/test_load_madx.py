@@ -327,16 +327,16 @@ def test_tunes_chromaticities_and_cavities(shared, files, sequence, particle, p0
     with Madx(stdout=False) as madx:
         for path in paths:
             madx.call(str(path))
-        madx.globals.update(settings)
         madx.input(f"beam, particle={particle}, pc={p0c}; use, sequence={sequence};")
+        summary = dict(madx.twiss().summary)
+        madx.globals.update(settings)
         table = madx.twiss(betx=10, bety=10, rmatrix=True)
         focusing = table.re65[-1]
         is_cavity = table.keyword == "rfcavity"
         cavities = np.array([table[name][is_cavity] for name in ("volt", "lag", "freq")]).T
-        summary = madx.twiss().summary
     twiss = line.twiss4d()
-    assert (twiss.qx, twiss.qy) == pytest.approx((summary.q1, summary.q2), abs=1e-5)
-    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary.dq1, summary.dq2), abs=2e-3)
+    assert (twiss.qx, twiss.qy) == pytest.approx((summary["q1"], summary["q2"]), abs=1e-5)
+    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary["dq1"], summary["dq2"]), abs=1e-3)
 
     beta0 = line.particle_ref.beta0[0]
     revolution = beta0 * speed_of_light / line.get_length()

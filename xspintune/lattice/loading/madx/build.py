@@ -1,6 +1,7 @@
 """Making the xtrack line of a MAD-X lattice."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from .apertures import aperture
 from .convert import Recipe, convert
 from .knobs import Knobs
 from .model import Element, Gap, Lattice
+from .pole_faces import face_sextupole
 from .settings import Settings, is_zero
 from .thin_bends import exit_corrections
 
@@ -112,17 +114,23 @@ class _Builder:
         limit = aperture(settings)
         recipe = convert(settings)
         made = self._add(element.name, recipe)
+        before = {"aper": limit, "entry_face": face_sextupole(settings, recipe[1], "entry")}
+        after = {"exit_face": face_sextupole(settings, recipe[1], "exit")}
+        after |= exit_corrections(settings, recipe[1])
         for attribute in settings.unused():
             self._left_out[f"{element.kind} {attribute}"].append(element.name)
-        names = [element.name]
+        names = [*self._add_all(element, before), element.name, *self._add_all(element, after)]
         if limit is not None:
-            made.name_associated_aperture = self._free_name(f"{element.name}_aper")
-            self._add(made.name_associated_aperture, limit)
-            names.insert(0, made.name_associated_aperture)
-        for ending, correction in exit_corrections(settings, recipe[1]).items():
-            names.append(self._free_name(f"{element.name}_{ending}"))
-            self._add(names[-1], correction)
+            made.name_associated_aperture = names[0]
         return names
+
+    def _add_all(self, owner: Element, recipes: dict[str, Recipe | None]) -> Iterator[str]:
+        """Add the elements that belong to `owner`, named after it."""
+        for ending, recipe in recipes.items():
+            if recipe is not None:
+                name = self._free_name(f"{owner.name}_{ending}")
+                self._add(name, recipe)
+                yield name
 
     def _add(self, name: str, recipe: Recipe) -> Any:
         cls, fields = recipe
