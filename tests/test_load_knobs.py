@@ -97,7 +97,13 @@ def test_length_that_is_set_after_use(read, start):
         (placed("x: elseparator, l=1, ey:=v;"), "ey of x"),
         (placed("w := frac(v); u := w; x: qf, k1:=u;"), "k1 of x"),
         (placed("x: qf, l:=1+v;", after="seqedit, sequence=ring; flatten; endedit;"), "position"),
-        (line_with("x: qf; d, l:=1+v;", after="select, flag=makethin, slice=2; makethin, sequence=ring;"), "position"),
+        (
+            line_with(
+                "x: qf; d, l:=1+v;",
+                after="select, flag=makethin, slice=2; makethin, sequence=ring;",
+            ),
+            "position",
+        ),
     ],
     ids=["aperture", "not applied", "function", "edited", "sliced"],
 )
@@ -172,7 +178,7 @@ def test_misaligned_thin_bend_returns_to_the_design_orbit(read, tilt):
     assert abs(line.twiss(betx=1, bety=1).zeta[-1]) < 1.1 * 3e-5 * (1 - np.cos(0.2)) / beta0
 
 
-@pytest.mark.parametrize("bend", ["rbend, k1=0.05", "sbend, e1=0.1, h1=0.3, h2=-0.1"])
+@pytest.mark.parametrize("bend", ["rbend, k1=-0.05", "sbend, e1=0.1, h1=0.3, h2=-0.1"])
 def test_pole_faces_give_madxs_chromaticity(read, bend):
     text = BEAM + CELLS.replace("sbend, l=1.6, angle=twopi/16", f"{bend}, l=1, angle=twopi/40")
     text += "ring: line=(8*cell); use, period=ring;"

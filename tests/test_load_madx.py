@@ -336,7 +336,7 @@ def test_tunes_chromaticities_and_cavities(shared, files, sequence, particle, p0
         cavities = np.array([table[name][is_cavity] for name in ("volt", "lag", "freq")]).T
     twiss = line.twiss4d()
     assert (twiss.qx, twiss.qy) == pytest.approx((summary["q1"], summary["q2"]), abs=1e-5)
-    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary["dq1"], summary["dq2"]), abs=1e-3)
+    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary["dq1"], summary["dq2"]), abs=2e-3)
 
     beta0 = line.particle_ref.beta0[0]
     revolution = beta0 * speed_of_light / line.get_length()

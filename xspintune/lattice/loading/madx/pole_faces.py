@@ -13,6 +13,8 @@ from xdeps.refs import is_ref
 from .convert import Recipe
 from .settings import Settings, is_zero
 
+_PLACEMENT = {"rot_s_rad", "shift_x", "shift_y"}
+
 
 def face_sextupole(element: Settings, fields: dict[str, Any], side: str) -> Recipe | None:
     """The element to put at the "entry" or "exit" of one with these fields, if it needs any."""
@@ -34,5 +36,5 @@ def face_sextupole(element: Settings, fields: dict[str, Any], side: str) -> Reci
         else:
             h = 2 * functions.sin(angle / 2) / fields["length_straight"]
         strength = strength - h * curvature / functions.cos(face) ** 3
-    placement = {key: fields[key] for key in ("rot_s_rad", "shift_x", "shift_y") if key in fields}
+    placement = {k: value for k, value in fields.items() if k in _PLACEMENT}
     return xt.Multipole, {"knl": [0.0, 0.0, strength], **placement}
