@@ -186,8 +186,13 @@ def test_pole_faces_give_madxs_chromaticity(read, bend):
         madx.input(text)
         summary, beta0 = madx.twiss().summary, madx.beam.beta
         expected = (summary.dq1 * beta0, summary.dq2 * beta0)
-    twiss = read(text).twiss4d()
-    assert (twiss.dqx, twiss.dqy) == pytest.approx(expected, abs=1e-3)
+    line = read(text)
+    twiss = line.twiss4d()
+    line["b_entry_face"].knl[2] = line["b_exit_face"].knl[2] = 0
+    without = line.twiss4d()
+    # What is left of the faces' effect is of second order in their angle.
+    assert abs(twiss.dqx - expected[0]) < 0.04 * abs(without.dqx - expected[0])
+    assert abs(twiss.dqy - expected[1]) < 0.01 * abs(without.dqy - expected[1])
 
 
 READS_THE_BEAM = line_with(
