@@ -9,7 +9,10 @@ from pathlib import Path
 import xspintune
 
 ROOT = Path(xspintune.__file__).parent
-LAYERS = ["lattice", "torus", "maps", "solver", "field", "studies", "plot", "cli"]
+LAYERS = [
+    *("numerics", "files", "lines", "elements", "transport", "snakes", "readers", "built_in_rings"),
+    *("tracking", "torus", "maps", "solver", "field", "studies", "plot", "cli"),
+]
 
 
 def imports_of(layer):
@@ -32,7 +35,7 @@ def test_imports_point_backwards():
 
 
 def test_the_solver_does_not_know_xtrack():
-    forbidden = ("xtrack", "xspintune.lattice", "xspintune.torus", "xspintune.maps")
+    forbidden = ("xtrack", *(f"xspintune.{name}" for name in LAYERS[1 : LAYERS.index("solver")]))
     assert not [name for name in imports_of("solver") if name.startswith(forbidden)]
 
 

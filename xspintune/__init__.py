@@ -1,6 +1,8 @@
 """Invariant spin field and amplitude-dependent spin tune of xsuite lines."""
 
 from . import plot
+from .built_in_rings import hera_like_ring, yokoya_ring
+from .elements import SpinRotator, element_classes
 from .errors import (
     ConvergenceWarning,
     LineChangedError,
@@ -11,19 +13,12 @@ from .errors import (
     TorusError,
 )
 from .field.closed_orbit import closed_orbit_spin
-from .field.compute import spin_field
-from .field.locate import locate_particles
-from .field.model import single_resonance_model
-from .field.result import SpinField
-from .lattice.elements import SpinRotator, element_classes
-from .lattice.loading import load
-from .lattice.rings import hera_like_ring, yokoya_ring
-from .lattice.snakes import insert_snake
-from .lattice.transport import (
-    check_spin_transport,
-    complete_spin_transport,
-    declare_spin_transparent,
-)
+from .field.particle_actions import locate_particles
+from .field.resonance_model import single_resonance_model
+from .field.solve import spin_field
+from .field.spin_field import SpinField
+from .readers import load
+from .snakes.insertion import insert_snake
 from .studies.around import around_ring, field_at
 from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
 from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
@@ -36,6 +31,7 @@ from .studies.resonances import (
 )
 from .studies.scan import scan
 from .studies.stroboscopic import StroboscopicAverage, stroboscopic_average
+from .transport import check_spin_transport, complete_spin_transport, declare_spin_transparent
 
 __version__ = "0.1.0"
 

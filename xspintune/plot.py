@@ -7,9 +7,9 @@ import xtrack as xt
 
 from .errors import SpinError
 from .field.options import ACTIONS
-from .field.result import SpinField
-from .fourier import MODES
-from .resonances import harmonics_up_to, spin_resonance
+from .field.spin_field import SpinField
+from .numerics.fourier import MODES
+from .numerics.resonance_names import harmonics_up_to, spin_resonance
 from .studies import around
 from .studies.scan.rows import RESULT_COLUMNS, TUNES, has_sidebands, is_scan
 

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 import xspintune as xst
+from xspintune.field.field_solver import FieldSolver
 from xspintune.field.options import Options
-from xspintune.field.workbench import Workbench
 from xspintune.maps.kernel import load_kernel, thread_count
 from xspintune.maps.sampling import maps_on_grid
 from xspintune.solver.dense import solve_dense
@@ -50,7 +50,7 @@ def compare(what, slow, fast):
 
 def baseline(line, points):
     """Solutions for (actions, shape), with one set-up and one tracking of each grid."""
-    bench = Workbench(line, BASELINE)
+    bench = FieldSolver(line, BASELINE)
     solutions = []
     for actions, shape in points:
         torus = Torus.linear(np.array(actions), bench.ring.tunes)
@@ -79,7 +79,7 @@ def scan(line):
 
 def maps(line):
     for actions, shape in (np.array([0, 1e-8, 0]), (1, 129, 1)), (TWO_MODES, (31, 31, 1)):
-        bench = Workbench(line, replace(BASELINE, maps="fitted"))
+        bench = FieldSolver(line, replace(BASELINE, maps="fitted"))
         bench.prepare(actions[None])
         modes = Torus.linear(actions, bench.ring.tunes).on_grid(shape).reshape(3, -1)
         slow, _ = timed(lambda: bench.ring.spin_map(modes))
@@ -89,7 +89,7 @@ def maps(line):
 
 def solver(line):
     for actions in (TWO_MODES, 5 * TWO_MODES):
-        bench = Workbench(line, replace(BASELINE, maps="fitted"))
+        bench = FieldSolver(line, replace(BASELINE, maps="fitted"))
         bench.prepare(actions[None])
         torus = Torus.linear(actions, bench.ring.tunes)
         quaternions = maps_on_grid(bench.fitted.spin_map, torus, (31, 31, 1), 10_000)
@@ -107,7 +107,7 @@ def three_modes(line):
         compare(f"three modes, baseline on 7^3 / {torus} torus on 31^3", slow, fast)
         print(f"  residual {field.residual:.0e}, error of the maps {field.map_error:.0e}")
 
-    bench = Workbench(line, Options(torus="linear", maps="fitted"))
+    bench = FieldSolver(line, Options(torus="linear", maps="fitted"))
     bench.prepare(THREE_MODES[None])
     for count in (31, 45, 63):
         bench.options = replace(bench.options, n_samples=count)

@@ -14,7 +14,7 @@ import numpy as np
 from .. import __version__
 from ..errors import SpinError
 from ..field.options import ACTIONS, CHOICES, Options
-from ..lattice.loading.limits import MAX_ELEMENTS, TIMEOUT
+from ..readers.limits import MAX_ELEMENTS, TIMEOUT
 from ..studies.scan.size import MAX_POINTS
 
 TABLE_SUFFIXES = (".csv", ".json", ".tfs")

@@ -15,15 +15,15 @@ import numpy as np
 import xtrack as xt
 
 from .. import plot
-from .._files import written_whole
 from ..errors import SpinError
-from ..field.compute import spin_field
 from ..field.options import ACTIONS
-from ..lattice.transport import check_spin_transport, complete_spin_transport
+from ..field.solve import spin_field
+from ..files.safe_writing import written_whole
+from ..files.tables import Table
 from ..studies import scan as scans
 from ..studies.scan.rows import RESULT_COLUMNS, has_sidebands, solved_row
 from ..studies.scan.size import require_few_enough
-from ..tables import Table
+from ..transport import check_spin_transport, complete_spin_transport
 from .arguments import Range
 from .lines import described_line
 

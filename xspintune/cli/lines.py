@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import xtrack as xt
 
-from ..lattice import _xtrack
-from ..lattice.loading import load
-from ..lattice.loading.reference import beam_of, requested_beam, set_reference_particle
-from ..lattice.names import spelling_among, variable_names
-from ..lattice.rings import hera_like_ring, yokoya_ring
-from ..lattice.snakes import insert_snake
+from .. import _xtrack
+from ..built_in_rings import hera_like_ring, yokoya_ring
+from ..lines.names import spelling_among, variable_names
+from ..readers import load
+from ..readers.reference import beam_of, requested_beam, set_reference_particle
+from ..snakes.insertion import insert_snake
 from ..studies.scan.plan import set_variable
 from .arguments import Snake
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
-from .. import rotations
 from ..errors import SpinError, SpinTransportWarning, SpinWarning
-from ..lattice.assumptions import closure_concern
-from ..lattice.frozen_knobs import stale_knobs
-from ..lattice.transport import transport_concern
-from ..torus.ring import Ring
+from ..lines.frozen_knobs import stale_knobs
+from ..numerics import rotations
+from ..torus.normal_form import Ring
+from ..tracking.assumptions import closure_warning
+from ..transport import transport_warning
 from .options import Options
 
 # Below this a component of n0 is rounding, or an imperfection that should not flip the sign.
@@ -45,7 +45,7 @@ def closed_orbit_spin(
     """
     options = Options(at, method, delta0, orientation=orientation, energy_loss=energy_loss)
     ring = ring_for(line, options)
-    warn_of_transport(ring, np.zeros(3))
+    warn_of_ring(ring, np.zeros(3))
     return spin_on_closed_orbit(ring, options.orientation)
 
 
@@ -88,11 +88,11 @@ def spin_along(
     return ClosedOrbitSpin(n0 + 0.0, float(-angle / (2 * np.pi) % 1))
 
 
-def warn_of_transport(ring: Ring, actions: np.ndarray) -> None:
+def warn_of_ring(ring: Ring, actions: np.ndarray) -> None:
     """Warn the caller of our caller if the line may not be the ring that they mean."""
-    for concern in filter(None, (closure_concern(ring.line), stale_knobs(ring.line))):
-        warnings.warn(concern, SpinWarning, stacklevel=3)
+    for message in filter(None, (closure_warning(ring.line), stale_knobs(ring.line))):
+        warnings.warn(message, SpinWarning, stacklevel=3)
     with ring.turn.tracking():
-        shortfall = transport_concern(ring.line, ring.twiss, tuple(actions))
+        shortfall = transport_warning(ring.line, ring.twiss, tuple(actions))
     if shortfall:
         warnings.warn(shortfall, SpinTransportWarning, stacklevel=3)

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import fourier, rotations
 from ..errors import SpinError
-from ..lattice.orbit_models import made_good, needs_copy
-from ..lattice.transport import transport_concern
-from ..lattice.transport.first_order import Shortfall, shortfalls
-from ..lattice.transport.layout import Layout
-from ..resonances import harmonics_up_to
-from ..torus.ring import Ring
+from ..numerics import fourier, rotations
+from ..numerics.resonance_names import harmonics_up_to
+from ..torus.normal_form import Ring
 from ..torus.torus import Torus
-from .result import SpinField, parts_of
-from .workbench import Workbench
+from ..transport import transport_warning
+from ..transport.first_order import Shortfall, shortfalls
+from ..transport.layout import Layout
+from ..transport.orbit_models import made_good, needs_copy
+from .field_solver import FieldSolver
+from .spin_field import SpinField, data_of
 
 NOTICEABLE_SHARE = 0.01  # of the tune's shift from the closed orbit's
 # The second solve has only to tell the effect from the limit, so its tolerance is a share of that.
@@ -27,8 +27,8 @@ _SAFETY = 3  # on a bound from so few samples
 _HIGHEST_ORDER = 3  # of the terms by which the models differ, with a quadrupole's fringe
 
 
-def model_concern(
-    workbench: Workbench, actions: np.ndarray, spin_tune: float, near: SpinField | None = None
+def model_warning(
+    field_solver: FieldSolver, actions: np.ndarray, spin_tune: float, near: SpinField | None = None
 ) -> str | None:
     """A warning's text if first-order models move the converged `spin_tune` noticeably, or None.
 
@@ -36,22 +36,24 @@ def model_concern(
     the torus is solved again, roughly, with second-order models. The line is left as it was.
     `near` is the field, if it is at hand to start from.
     """
-    ring, options = workbench.ring, workbench.options
+    ring, options = field_solver.ring, field_solver.options
     layout = Layout(ring.line)
     if not (found := shortfalls(layout)) or _lacks_transport(ring, layout, actions):
         return None
-    shift = _difference(spin_tune, workbench.closed_orbit.spin_tune if workbench.has_n0 else 0)
+    shift = _difference(
+        spin_tune, field_solver.closed_orbit.spin_tune if field_solver.has_n0 else 0
+    )
     limit = max(options.tol, NOTICEABLE_SHARE * abs(shift))
     tol = max(options.tol, min(_TOL_PER_LIMIT * limit, _LOOSEST_TOL))
     rough = replace(options, tol=tol, solver="auto", corners="cyclic")
     try:
-        torus = parts_of(near).torus if near else Torus.linear(actions, ring.tunes)
+        torus = data_of(near).torus if near else Torus.linear(actions, ring.tunes)
         if _SAFETY * _largest_effect(ring, torus, layout, found) < limit:
             return None
         with made_good(layout, found) as line:
-            second = Workbench(line, rough, like=workbench)
+            second = FieldSolver(line, rough, like=field_solver)
             second.prepare(actions[None])
-            right = second.solve(actions, near, witnessed=False)
+            right = second.solve(actions, near, check_by_tracking=False)
     except SpinError as error:
         return _message(layout, found, f"With second-order models the solve fails ({error})")
     effect = _difference(spin_tune, right.spin_tune)
@@ -104,7 +106,7 @@ def _lacks_transport(ring: Ring, layout: Layout, actions: np.ndarray) -> bool:
     if not layout.misplaced and layout.mendable.keys() <= layout.corrections.keys():
         return False
     with ring.turn.tracking():
-        return bool(transport_concern(ring.line, ring.twiss, tuple(actions)))
+        return bool(transport_warning(ring.line, ring.twiss, tuple(actions)))
 
 
 def _difference(tune: float, other: float) -> float:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import fourier
+from ..elements.rotator import unit_vector
 from ..errors import SpinError
-from ..lattice.elements.rotator import unit_vector
+from ..numerics import fourier
 from ..solver.adaptive import Settings
 
 ACTIONS = ("jx", "jy", "jzeta")

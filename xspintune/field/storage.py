@@ -1,4 +1,4 @@
-"""Fields as JSON. The keys are the attribute names of `Parts` and of its members."""
+"""Fields as JSON. The keys are the attribute names of `FieldData` and of its members."""
 
 import dataclasses
 import json
@@ -7,48 +7,51 @@ from typing import Any
 
 import numpy as np
 
-from .._files import PathLike, require_known_format, written_whole
 from ..errors import SpinError
+from ..files.safe_writing import PathLike, require_known_format, written_whole
 from ..solver.dense import Spectrum
 from ..solver.problem import Solution
-from ..torus.ring import Optics
+from ..torus.normal_form import Optics
 from ..torus.torus import Torus
 from .closed_orbit import ClosedOrbitSpin
+from .convergence import Errors
+from .field_data import FieldData
 from .options import Options
-from .parts import Parts
-from .verdict import Errors
-from .witness import Witness
+from .tracked_samples import TrackedSamples
 
 FORMAT = "xspintune.SpinField"
 # Renaming a stored attribute needs a new version, and a migration in `read`. Version 1 lacks
 # `options.energy_loss` and `witness.losses`, whose defaults are right for it.
 FORMAT_VERSION = 2
+_KEYS = {"samples": "witness"}  # where the file's key is not the attribute's name
 _MEMBERS = {
     "options": Options,
     "optics": Optics,
     "closed_orbit": ClosedOrbitSpin,
     "torus": Torus,
     "solution": Solution,
-    "witness": Witness,
+    "samples": TrackedSamples,
     "errors": Errors,
     "spectrum": Spectrum,
 }
 
 
-def write(parts: Parts, path: PathLike) -> None:
-    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **_plain(parts)})
+def write(data: FieldData, path: PathLike) -> None:
+    members = {_KEYS.get(name, name): member for name, member in _plain(data).items()}
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **members})
     with written_whole(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
-def read(path: PathLike) -> Parts:
+def read(path: PathLike) -> FieldData:
     try:
         saved = json.loads(Path(path).read_bytes(), object_hook=_numbers)
         if saved["format"] != FORMAT:
             raise KeyError("format")
         require_known_format(saved["format_version"], FORMAT_VERSION, str(path))
-        members = {name: saved[name] and kind(**saved[name]) for name, kind in _MEMBERS.items()}
-        return Parts(**members, maps=saved["maps"], reason=saved["reason"])
+        plain = {name: saved[_KEYS.get(name, name)] for name in _MEMBERS}
+        members = {name: plain[name] and kind(**plain[name]) for name, kind in _MEMBERS.items()}
+        return FieldData(**members, maps=saved["maps"], reason=saved["reason"])
     except OSError as error:
         raise SpinError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, KeyError, TypeError) as error:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .. import fourier
+from ..numerics import fourier
 from ..torus.torus import Torus
 
 _NEGLIGIBLE = 1e-9

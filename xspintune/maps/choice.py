@@ -5,10 +5,10 @@ from math import prod
 
 import numpy as np
 
-from .. import fourier, rotations
 from ..errors import ParticleLostError, SpinError
+from ..numerics import fourier, rotations
 from ..torus.invariant import TorusFinder
-from ..torus.ring import Ring
+from ..torus.normal_form import Ring
 from ..torus.torus import Torus, error_scales
 from .basis import Basis, Interpolation, Region
 from .fitted import FittedMaps, OrbitFit

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import rotations
 from ..errors import ParticleLostError
+from ..numerics import rotations
 from .basis import Basis, Interpolation, Region
 from .kernel import polynomials
 

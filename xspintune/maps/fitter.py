@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from .. import rotations
-from ..torus.ring import Ring
+from ..numerics import rotations
+from ..torus.normal_form import Ring
 from .basis import Basis, Interpolation, Region
 from .fitted import FittedMaps, OrbitFit, SpinFit
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xobjects as xo
 
-from .._compiled import BuildContext, cached_module
+from ..files.kernel_cache import BuildContext, cached_module
 from .basis import Basis
 
 _HERE = Path(__file__).parent

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from .. import fourier
+from ..numerics import fourier
 from ..torus.torus import Torus
 
 SpinMap = Callable[[np.ndarray], np.ndarray]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import fourier, rotations
 from ..errors import SpinError
+from ..numerics import fourier, rotations
 from . import dense
 from .iterative import solve_iteratively
 from .problem import Problem, Solution

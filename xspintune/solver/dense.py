@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .. import fourier
+from ..numerics import fourier
 from .problem import Problem, Solution
 
 BYTES_PER_SQUARED_SAMPLE = 4 * 16 * 4  # a 2N × 2N complex matrix, its vectors and work space

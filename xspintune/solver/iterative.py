@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .. import fourier, rotations
-from .._threads import single_threaded_blas
+from ..numerics import fourier, rotations
+from ..numerics.threads import single_threaded_blas
 from .problem import Problem, Solution
 
 _ROUNDING = 2e-14

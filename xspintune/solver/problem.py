@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import fourier, rotations
+from ..numerics import fourier, rotations
 
 
 class Problem:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from .. import rotations
+from ..numerics import rotations
 
 UP = np.array([0.0, 1.0, 0.0])
 

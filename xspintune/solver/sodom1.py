@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import fourier, rotations
+from ..numerics import fourier, rotations
 from .iterative import rephased
 from .problem import Problem, Solution
 

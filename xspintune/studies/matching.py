@@ -8,11 +8,11 @@ import numpy as np
 import xtrack as xt
 
 from ..errors import ConvergenceWarning, SpinError
-from ..field.closed_orbit import warn_of_transport
+from ..field.closed_orbit import warn_of_ring
+from ..field.field_solver import FieldSolver
 from ..field.options import Options, checked_actions
-from ..field.result import SpinField
-from ..field.workbench import Workbench
-from ..lattice.tracking import Turn
+from ..field.spin_field import SpinField
+from ..tracking.turn import Turn
 from .around.table import require_fraction
 
 _REFUSED = 1e100  # the miss that a point without a value is given, so that the optimizer backs off
@@ -27,14 +27,14 @@ class _SolveField(xt.Action):
 
     def run(self) -> SpinField | SpinError:
         try:
-            workbench = Workbench(self.line, self.options)
-            workbench.prepare(self.actions[None])
-            field = workbench.solve(self.actions)
+            field_solver = FieldSolver(self.line, self.options)
+            field_solver.prepare(self.actions[None])
+            field = field_solver.solve(self.actions)
         except SpinError as error:
             return error
         if not self._has_run:
             self._has_run = True
-            warn_of_transport(workbench.ring, self.actions)
+            warn_of_ring(field_solver.ring, self.actions)
         return field
 
 
@@ -71,7 +71,7 @@ class _SpinTarget(xt.Target):
     def eval(self, data: dict[Any, Any]) -> float:
         """The quantity at the present knobs, or NaN if it cannot be trusted."""
         outcome = data[self.action]
-        reason = self._objection(outcome)
+        reason = self._failure_reason(outcome)
         if not reason:
             self._has_had_value = True
             return self._value_of(outcome)
@@ -90,7 +90,7 @@ class _SpinTarget(xt.Target):
     def transform(self, val: float) -> float:
         return _REFUSED if np.isnan(val) else super().transform(val)
 
-    def _objection(self, outcome: SpinField | SpinError) -> str:
+    def _failure_reason(self, outcome: SpinField | SpinError) -> str:
         if isinstance(outcome, SpinError):
             return str(outcome)
         if outcome.reason:

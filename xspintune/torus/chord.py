@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import fourier
 from ..errors import ParticleLostError
+from ..numerics import fourier
 from .torus import OrbitMap, Torus, actions_of, own_harmonic
 
 _MEMORY = 24

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import fourier
+from ..numerics import fourier
 from .torus import OrbitMap, Torus
 
 

@@ -5,9 +5,9 @@ from math import prod
 
 import numpy as np
 
-from .. import fourier
 from ..errors import ParticleLostError, TorusError
-from ..resonances import likeliest_orbital_resonance, named_if_near
+from ..numerics import fourier
+from ..numerics.resonance_names import likeliest_orbital_resonance, named_if_near
 from .chord import refined
 from .chromatic import with_chromatic_phases
 from .torus import OrbitMap, Torus, error_scales

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import fourier
+from ..numerics import fourier
 
 OrbitMap = Callable[[np.ndarray], np.ndarray]  # modes (3, n) to those a turn later
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import fourier
+from ...numerics import fourier
 
 # Takes angles (3, n) and weights (n, k). Returns the k weighted sums on its last axis.
 Summer = Callable[[np.ndarray, np.ndarray], np.ndarray]

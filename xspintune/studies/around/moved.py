@@ -6,24 +6,24 @@ from math import prod
 
 import numpy as np
 
-from ... import fourier, rotations
 from ...errors import ConvergenceWarning
-from ...field import verdict
+from ...field import convergence
 from ...field.closed_orbit import ClosedOrbitSpin, ring_for
-from ...field.parts import Parts
-from ...field.result import SpinField, parts_of
-from ...field.witness import Witness
-from ...lattice.tracking import Turn
+from ...field.field_data import FieldData
+from ...field.spin_field import SpinField, data_of
+from ...field.tracked_samples import TrackedSamples
 from ...maps.sampling import with_continuous_sign
+from ...numerics import fourier, rotations
 from ...solver.problem import Solution
-from ...torus.ring import Optics, Ring
+from ...torus.normal_form import Optics, Ring
 from ...torus.torus import Torus, error_scales, own_harmonic
+from ...tracking.turn import Turn
 from .passage import turn_of
 
 _BATCH = 4096
 _MOST_SAMPLES = 300_000
 _N_CHECKS = 8
-_N_WITNESSES = 2
+_N_TRACKED_SAMPLES = 2
 
 
 def field_at(field: SpinField, at: str | None) -> SpinField:
@@ -33,7 +33,7 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     which they arrive: behind a snake n0 may point down. The angles count from the new element's
     own ``W_matrix``, as they do for ``spin_field(..., at=at)``. None is the start of the line.
     """
-    turn, old = turn_of(field), parts_of(field)
+    turn, old = turn_of(field), data_of(field)
     ring = ring_for(field.line, replace(old.options, at=at, method=field.method))
     way = _Way(turn, old.optics, ring)
     on_orbit = way.carry(np.zeros((3, 1), dtype=complex))[1][:, 0]
@@ -49,21 +49,21 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     spinor *= np.exp(-1j * np.angle(np.vdot(rotations.spinor_along(n0), spinor[:, 0, 0, 0])))
     torus = replace(old.torus, harmonics=orbit)
     solution = Solution(spinor, old.solution.eigenvalue, old.solution.tunes)
-    starts = ring.optics.coordinates(torus.at(fourier.off_grid_angles(_N_WITNESSES)))
-    parts = old._replace(
+    starts = ring.optics.coordinates(torus.at(fourier.off_grid_angles(_N_TRACKED_SAMPLES)))
+    data = old._replace(
         options=replace(old.options, at=at, orientation=tuple(n0)),
         optics=ring.optics,
         closed_orbit=ClosedOrbitSpin(n0, field.closed_orbit_spin_tune),
         torus=torus,
         solution=solution,
-        witness=Witness.tracked(ring.turn, starts),
+        samples=TrackedSamples.tracked(ring.turn, starts),
         errors=errors,
-        reason=old.reason or _objection(errors, old.options.tol),
+        reason=old.reason or _failure_reason(errors, old.options.tol),
         spectrum=None,
     )
-    if parts.reason:
-        warnings.warn(f"Not converged. {parts.reason}", ConvergenceWarning, stacklevel=2)
-    return SpinField(field.line, parts)
+    if data.reason:
+        warnings.warn(f"Not converged. {data.reason}", ConvergenceWarning, stacklevel=2)
+    return SpinField(field.line, data)
 
 
 class _Way:
@@ -120,8 +120,8 @@ def _carried_spinor(maps: np.ndarray, spinor: np.ndarray, tol: float) -> np.ndar
 
 
 def _errors(
-    way: _Way, old: Parts, orbit: np.ndarray, spinor: np.ndarray, scales: np.ndarray
-) -> verdict.Errors:
+    way: _Way, old: FieldData, orbit: np.ndarray, spinor: np.ndarray, scales: np.ndarray
+) -> convergence.Errors:
     """The old errors, or how far the new series miss samples tracked from between their grids."""
     angles = fourier.off_grid_angles(_N_CHECKS)
     modes, quaternions = way.carry(old.torus.at(angles))
@@ -131,12 +131,12 @@ def _errors(
         _turned(quaternions, old.solution.spinor(angles)),
     ).max()
     residual, torus_error, map_error = old.errors
-    return verdict.Errors(
+    return convergence.Errors(
         max(residual, float(spinor_miss)), max(torus_error, float(orbit_miss)), map_error
     )
 
 
-def _objection(errors: verdict.Errors, tol: float) -> str:
+def _failure_reason(errors: convergence.Errors, tol: float) -> str:
     if max(errors) <= tol:
         return ""
     return (

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _xtrack
+from ...elements import SpinCorrection
 from ...errors import SpinError
-from ...field.result import SpinField, confirmed_turn
-from ...lattice import _xtrack
-from ...lattice.elements import SpinCorrection
-from ...lattice.tracking import SPINS, Turn
-from ...tables import Table
+from ...field.spin_field import SpinField, confirmed_turn
+from ...files.tables import Table
+from ...tracking.turn import SPINS, Turn
 
 _STOPS_A_BLOCK = 32  # even, so that the two ends of an element stay together
 

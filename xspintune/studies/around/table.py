@@ -6,9 +6,9 @@ from numbers import Real
 import numpy as np
 import xtrack as xt
 
-from ... import fourier, rotations
 from ...errors import ConvergenceWarning, SpinError
-from ...field.result import SpinField, parts_of
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier, rotations
 from .average import torus_average
 from .passage import components, element_table, passage, row_stops, turn_of
 
@@ -40,10 +40,10 @@ def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
         ``table.error`` estimates the largest error of ⟨n⟩, the field's own included.
         ``table.converged`` and ``table.reason`` are as for the field.
     """
-    turn, parts = turn_of(field), parts_of(field)
+    turn, data = turn_of(field), data_of(field)
     require_fraction("tol", tol)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)
-    on_orbit = passage(turn, parts.optics.closed_orbit[:, None], field.n0[:, None], stops)
+    on_orbit = passage(turn, data.optics.closed_orbit[:, None], field.n0[:, None], stops)
     n0 = np.concatenate(list(on_orbit))
 
     def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -80,14 +80,14 @@ def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
 
 def samples_of(field: SpinField, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates (6, n) and the n-axes (3, n) at the `angles` (3, n)."""
-    parts = parts_of(field)
-    coordinates = parts.optics.coordinates(parts.torus.at(angles))
-    return coordinates, rotations.direction(parts.solution.spinor(angles))
+    data = data_of(field)
+    coordinates = data.optics.coordinates(data.torus.at(angles))
+    return coordinates, rotations.direction(data.solution.spinor(angles))
 
 
 def first_counts(field: SpinField, smallest: float) -> np.ndarray:
     """A grid whose every other sample averages out all harmonics of n above `smallest`."""
-    spinor = fourier.synthesize(parts_of(field).solution.harmonics)
+    spinor = fourier.synthesize(data_of(field).solution.harmonics)
     sizes = np.linalg.norm(fourier.analyze(rotations.direction(spinor)), axis=0)
     numbers = fourier.harmonic_numbers(sizes.shape)
     highest = np.array([(np.abs(m) * (sizes > smallest)).max() for m in numbers])

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ...errors import SpinError
 from ...field.options import ACTIONS, broadcast, real_array
-from ...lattice.tracking import Turn
-from ...torus.ring import Ring
+from ...torus.normal_form import Ring
+from ...tracking.turn import Turn
 
 
 def actions(

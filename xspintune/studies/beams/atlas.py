@@ -9,11 +9,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ... import fourier, rotations
 from ...errors import ParticleLostError
-from ...field.result import SpinField, parts_of
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier, rotations
 from . import hierarchy
-from .budget import ThriftyWorkbench
+from .budget import LimitedFieldSolver
 from .hierarchy import Node
 from .series import Series
 from .sparse_grid import Sample, SparseGrid
@@ -28,11 +28,15 @@ class Atlas:
     """The field of the beam with these `coordinates` (6, n) and momentum `offsets` (4D only)."""
 
     def __init__(
-        self, workbench: ThriftyWorkbench, coordinates: np.ndarray, offsets: np.ndarray, tol: float
+        self,
+        field_solver: LimitedFieldSolver,
+        coordinates: np.ndarray,
+        offsets: np.ndarray,
+        tol: float,
     ) -> None:
-        self.ring, self.tol = workbench.ring, tol
+        self.ring, self.tol = field_solver.ring, tol
         modes = self._linear_modes(coordinates, offsets)
-        self.tori = BeamTori(workbench, _reach(workbench, modes, offsets))
+        self.tori = BeamTori(field_solver, _reach(field_solver, modes, offsets))
         self.units = _inverse(self.tori.amplitudes)[:, None]
         self.modes = modes * self.units
         self.offsets = offsets * _inverse(self.tori.reach)[2]
@@ -80,7 +84,7 @@ class Atlas:
         return Sample(Series.total(padded), field.n_error, surroundings)
 
     def _distortion(self, field: SpinField, node: Node) -> Series:
-        parts = parts_of(field)
+        parts = data_of(field)
         shape = parts.torus.harmonics.shape[1:]
         coordinates = parts.optics.coordinates(parts.torus.on_grid(shape).reshape(3, -1))
         phasors = np.exp(1j * fourier.grid_angles(shape).reshape(3, -1))
@@ -134,14 +138,14 @@ def _with_own_parts(surplus: Series) -> np.ndarray:
     return np.hstack([distortion, distortion[:, :2] * np.transpose(own)])
 
 
-def _reach(workbench: ThriftyWorkbench, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _reach(field_solver: LimitedFieldSolver, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """How far each axis must go."""
     sizes = np.abs(modes)
-    floors = 1e-9 * sizes.max() + 1e3 * workbench.ring.noise
+    floors = 1e-9 * sizes.max() + 1e3 * field_solver.ring.noise
     reach = np.array([_extent(*pair) for pair in zip(sizes, floors, strict=True)])
-    if workbench.options.torus == "nonlinear":
-        reach = reach + (reach > 0) * _driven_amplitudes(workbench, reach)
-    if workbench.ring.method == "4d":
+    if field_solver.options.torus == "nonlinear":
+        reach = reach + (reach > 0) * _driven_amplitudes(field_solver, reach)
+    if field_solver.ring.method == "4d":
         reach[2] = _extent(np.abs(offsets), 1e-13)
     return reach
 
@@ -152,13 +156,13 @@ def _extent(sizes: np.ndarray, rounding: float) -> float:
     return 1.1 * min(moving.max(), 1.5 * np.quantile(moving, 0.99)) if moving.size else 0.0
 
 
-def _driven_amplitudes(workbench: ThriftyWorkbench, reach: np.ndarray) -> np.ndarray:
+def _driven_amplitudes(field_solver: LimitedFieldSolver, reach: np.ndarray) -> np.ndarray:
     """How far the other modes move each one, which in a weak mode may exceed its own size."""
     driven = np.zeros(3)
     for mode in np.flatnonzero(reach):
         alone = np.eye(3)[mode]
         with suppress(ParticleLostError):  # the grid finds that out for itself
-            torus = workbench.torus_finder().rough(alone * (reach / 2) ** 2 / 2)
+            torus = field_solver.torus_finder().rough(alone * (reach / 2) ** 2 / 2)
             driven += 4 * (1 - alone) * np.abs(torus.harmonics).sum(axis=fourier.GRID_AXES)
     return driven
 

@@ -6,12 +6,12 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import SpinError
-from ...field.locate import place_of, surviving
-from ...lattice.assumptions import require_own_kind
-from ...lattice.tracking import COORDINATES, stacked
-from ...torus.ring import Ring
+from ...field.particle_actions import place_of, surviving
+from ...torus.normal_form import Ring
+from ...tracking.assumptions import require_own_kind
+from ...tracking.turn import COORDINATES, stacked
 from .atlas import Atlas
-from .budget import OverBudgetError, ThriftyWorkbench
+from .budget import LimitedFieldSolver, OverBudgetError
 from .tori import n_through, off_momentum, sharpened, solver_options
 
 _N_EXACT = 6
@@ -44,34 +44,34 @@ def axes_of(
     if "delta0" in options:
         raise SpinError("Each particle has its own delta. In place of delta0, use method='4d'.")
     keywords = {**options, "at": options.get("at") or place_of(line, alive)}
-    workbench = ThriftyWorkbench(line, solver_options(tol, max_tori, keywords))
-    require_own_kind(workbench.ring.turn, alive)
+    field_solver = LimitedFieldSolver(line, solver_options(tol, max_tori, keywords))
+    require_own_kind(field_solver.ring.turn, alive)
     offsets = np.zeros(len(indices))
-    if workbench.ring.method == "4d":
+    if field_solver.ring.method == "4d":
         deltas = np.array(particles.delta[indices])
-        workbench = off_momentum(workbench, float(np.median(deltas)))
-        offsets = deltas - (workbench.options.delta0 or 0.0)
+        field_solver = off_momentum(field_solver, float(np.median(deltas)))
+        offsets = deltas - (field_solver.options.delta0 or 0.0)
 
     if len(indices) <= _N_EXACT:
-        n, errors, failure = _solved_one_by_one(sharpened(workbench), coordinates, offsets)
+        n, errors, failure = _solved_one_by_one(sharpened(field_solver), coordinates, offsets)
         if failure:
             raise SpinError(f"A particle has no spin field. {failure}")
         obstacle = "The fields on the tori are too uncertain. Move the tunes, or raise tol."
         found = n, errors, 0.0, obstacle, len(indices)
     else:
-        found = _interpolated(workbench, coordinates, offsets, tol, max_tori)
-    linear_actions = np.abs(workbench.ring.optics.modes(coordinates)) ** 2 / 2
-    return Axes(indices, *found, workbench.ring, np.quantile(linear_actions, 0.85, axis=1))
+        found = _interpolated(field_solver, coordinates, offsets, tol, max_tori)
+    linear_actions = np.abs(field_solver.ring.optics.modes(coordinates)) ** 2 / 2
+    return Axes(indices, *found, field_solver.ring, np.quantile(linear_actions, 0.85, axis=1))
 
 
 def _interpolated(
-    workbench: ThriftyWorkbench,
+    field_solver: LimitedFieldSolver,
     coordinates: np.ndarray,
     offsets: np.ndarray,
     tol: float,
     max_tori: int,
 ) -> tuple[np.ndarray, np.ndarray, float, str, int]:
-    atlas = Atlas(workbench, coordinates, offsets, tol)
+    atlas = Atlas(field_solver, coordinates, offsets, tol)
     count = len(offsets)
     atlas.grid.grow(min(max_tori, count + _FIRST_TORI))
     n, errors = atlas.n_axes()
@@ -80,7 +80,7 @@ def _interpolated(
     checked = np.random.default_rng(1).permutation(np.flatnonzero(~mended))[:_N_EXACT]
     solved = np.concatenate([checked, np.flatnonzero(mended)])
     exact, found, failure = _solved_one_by_one(
-        workbench, coordinates[:, solved], offsets[solved], effort=1 / _N_EXACT
+        field_solver, coordinates[:, solved], offsets[solved], effort=1 / _N_EXACT
     )
     has_n = ~np.isnan(exact[0])
     misses = np.where(has_n, np.linalg.norm(exact - n[:, solved], axis=0), found)
@@ -109,7 +109,7 @@ def _obstacle(
 
 
 def _solved_one_by_one(
-    workbench: ThriftyWorkbench,
+    field_solver: LimitedFieldSolver,
     coordinates: np.ndarray,
     offsets: np.ndarray,
     effort: float = np.inf,
@@ -118,7 +118,7 @@ def _solved_one_by_one(
     n, errors, failure = np.full((3, len(offsets)), np.nan), np.full(len(offsets), np.nan), ""
     for index, offset in enumerate(offsets):
         try:
-            own = off_momentum(workbench, offset)
+            own = off_momentum(field_solver, offset)
             own.allow(effort)
             n[:, index], errors[index] = n_through(own, coordinates[:, index])
         except OverBudgetError:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ...errors import SpinError
-from ...field.result import SpinField
-from ...field.workbench import Workbench
+from ...field.field_solver import FieldSolver
+from ...field.spin_field import SpinField
 from ...maps.fitted import FittedMaps
 from ...solver.adaptive import BYTES_PER_SAMPLE
 from ...torus.invariant import TorusFinder
-from ...torus.ring import Ring
+from ...torus.normal_form import Ring
 
 # Counts and not timings, so that the same call gives the same result on every machine.
 _LEAST_TURNS, _TURNS_FOR_WHOLE_BEAM = 30_000, 400_000
@@ -25,7 +25,7 @@ class OverBudgetError(SpinError):
     """The search for a torus was given up. One may still exist."""
 
 
-class ThriftyWorkbench(Workbench):
+class LimitedFieldSolver(FieldSolver):
     """Limits the search for a torus and the grid on it, unless ``maps="tracked"`` is asked for."""
 
     turns_left = most_samples = np.inf

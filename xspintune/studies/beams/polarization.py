@@ -10,10 +10,10 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import ConvergenceWarning, SpinError
-from ...field.closed_orbit import warn_of_transport
+from ...field.closed_orbit import warn_of_ring
 from . import hierarchy
 from .amplitudes import geometric_emittances
-from .budget import ThriftyWorkbench
+from .budget import LimitedFieldSolver
 from .hierarchy import Node
 from .random_tori import FEWEST_TORI, Estimate, random_mean
 from .series import Series
@@ -76,10 +76,10 @@ def beam_polarization(
     for name in (name for name, emittance in given.items() if emittance.ndim):
         raise SpinError(f"{name} is an array. beam_polarization takes one beam at a time.")
     emittances = np.array(list(given.values()))
-    workbench = ThriftyWorkbench(line, checked)
-    workbench.require_modes(emittances)
+    field_solver = LimitedFieldSolver(line, checked)
+    field_solver.require_modes(emittances)
     n_sigma = float(np.sqrt(-2 * np.log(_TAIL * tol)))
-    tori = BeamTori(workbench, n_sigma * np.sqrt(emittances))
+    tori = BeamTori(field_solver, n_sigma * np.sqrt(emittances))
 
     def sample(node: Node) -> Sample:
         field = tori.field_at(node, weight(node))
@@ -91,7 +91,7 @@ def beam_polarization(
 
     grid = SparseGrid(sample, weight, tori.first_places, tol)
     estimate = _integrated(grid, tori, n_sigma, max_tori)
-    warn_of_transport(workbench.ring, 2 * emittances)
+    warn_of_ring(field_solver.ring, 2 * emittances)
     tail = 2 * _TAIL * tol * np.count_nonzero(emittances)
     error, reason = min(2.0, float(estimate.error + tail)), ""
     if error > tol:

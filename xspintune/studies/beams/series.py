@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import fourier
+from ...numerics import fourier
 
 _BATCH = 200_000  # terms times points, which stay in the processor's cache
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _xtrack
 from ...errors import ConvergenceWarning, SpinError, SpinWarning
-from ...field.closed_orbit import warn_of_transport
-from ...field.locate import surviving
-from ...lattice import _xtrack
-from ...lattice.tracking import SPINS, stacked
-from ...tables import Table
+from ...field.closed_orbit import warn_of_ring
+from ...field.particle_actions import surviving
+from ...files.tables import Table
+from ...tracking.turn import SPINS, stacked
 from .axes import Axes, axes_of
 
 
@@ -48,7 +48,7 @@ def align_spins(
     """
     axes = axes_of(line, particles, tol, max_tori, options)
     # Warnings may be errors, so they all come before the change.
-    warn_of_transport(axes.ring, axes.typical_actions)
+    warn_of_ring(axes.ring, axes.typical_actions)
     table = _reported(particles, axes, tol, {})
     if not _xtrack.spin_is_on(line):
         warnings.warn(
@@ -81,7 +81,7 @@ def spin_action(
             "spin_z, or call xst.align_spins."
         )
     axes = axes_of(line, particles, tol, max_tori, options)
-    warn_of_transport(axes.ring, axes.typical_actions)
+    warn_of_ring(axes.ring, axes.typical_actions)
     projections = (stacked(particles, SPINS)[:, axes.indices] * axes.n).sum(axis=0)
     return _reported(particles, axes, tol, {"spin_action": projections})
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ... import fourier, rotations
 from ...errors import SpinError
 from ...field.options import Options
-from ...field.result import SpinField, parts_of
-from ...resonances import likeliest_orbital_resonance
-from ...torus.locate import torus_through
-from .budget import ThriftyWorkbench
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier, rotations
+from ...numerics.resonance_names import likeliest_orbital_resonance
+from ...torus.through_point import torus_through
+from .budget import LimitedFieldSolver
 from .dips import Surroundings
 from .hierarchy import Node
 from .series import Series
@@ -35,17 +35,17 @@ def solver_options(tol: float, max_tori: int, keywords: dict[str, Any]) -> Optio
 class BeamTori:
     """The tori with amplitudes √(2J) up to `reach`.
 
-    In 4D the third entry of `reach` is the largest momentum offset from that of `workbench`.
+    In 4D the third entry of `reach` is the largest momentum offset from that of `field_solver`.
     """
 
-    def __init__(self, workbench: ThriftyWorkbench, reach: np.ndarray) -> None:
-        self.centre, self.reach = workbench, reach
-        self.has_offsets = workbench.ring.method == "4d"
+    def __init__(self, field_solver: LimitedFieldSolver, reach: np.ndarray) -> None:
+        self.centre, self.reach = field_solver, reach
+        self.has_offsets = field_solver.ring.method == "4d"
         self.amplitudes = reach * [1, 1, not self.has_offsets]
         self.first_places: list[tuple[float, ...]] = [(0.5,) if size else () for size in reach]
         if self.has_offsets and reach[2]:
             self.first_places[2] = (-0.5, 0.5)
-        self._workbenches = {(0.0, False): self._prepared(workbench)}
+        self._field_solvers = {(0.0, False): self._prepared(field_solver)}
 
     def offset_at(self, node: Node) -> float:
         return node[2] * self.reach[2] if self.has_offsets else 0.0
@@ -53,45 +53,48 @@ class BeamTori:
     def field_at(self, node: Node, weight: float) -> SpinField:
         """The field at a node that stands for this share of the beam."""
         actions, offset = (self.amplitudes * node) ** 2 / 2, self.offset_at(node)
-        workbench = self._workbench(offset, precise=False)
-        workbench.allow(weight)
-        field = workbench.solve(actions)
+        field_solver = self._field_solver(offset, precise=False)
+        field_solver.allow(weight)
+        field = field_solver.solve(actions)
         harm = weight * (field.n_error if field.n_error < _USELESS else 1)
         if harm > _MARGIN * self.centre.options.tol / 4:
             with suppress(SpinError):
-                workbench = self._workbench(offset, precise=True)
-                workbench.allow(weight)
-                again = workbench.solve(actions, field)
+                field_solver = self._field_solver(offset, precise=True)
+                field_solver.allow(weight)
+                again = field_solver.solve(actions, field)
                 field = min(field, again, key=lambda each: each.n_error)
         if not field.n_error < _USELESS:
             raise SpinError(field.reason or f"The error of n is {field.n_error:.1e}. Lower tol.")
         return _off_orbital_resonance(field)
 
-    def _workbench(self, offset: float, precise: bool) -> ThriftyWorkbench:
-        if (offset, precise) not in self._workbenches:
+    def _field_solver(self, offset: float, precise: bool) -> LimitedFieldSolver:
+        if (offset, precise) not in self._field_solvers:
             if precise:
-                workbench = sharpened(self._workbench(offset, precise=False))
+                field_solver = sharpened(self._field_solver(offset, precise=False))
             else:
-                workbench = off_momentum(self.centre, offset)
-            self._workbenches[offset, precise] = self._prepared(workbench)
-        return self._workbenches[offset, precise]
+                field_solver = off_momentum(self.centre, offset)
+            self._field_solvers[offset, precise] = self._prepared(field_solver)
+        return self._field_solvers[offset, precise]
 
-    def _prepared(self, workbench: ThriftyWorkbench) -> ThriftyWorkbench:
+    def _prepared(self, field_solver: LimitedFieldSolver) -> LimitedFieldSolver:
         # A fit for three modes is dear out to the corner, and tracking serves the few tori beyond.
         outermost = self.amplitudes * (0.76 if self.amplitudes.all() else 1)
-        workbench.prepare(np.linspace(0, 1, _TYPICAL_TORI)[:, None] * outermost**2 / 2)
-        return workbench
+        field_solver.prepare(np.linspace(0, 1, _TYPICAL_TORI)[:, None] * outermost**2 / 2)
+        return field_solver
 
 
-def sharpened(workbench: ThriftyWorkbench) -> ThriftyWorkbench:
-    """A workbench for the same ring, whose solves are more precise."""
-    sharp = copy(workbench)
-    sharp.options, sharp.fitted = replace(workbench.options, tol=workbench.options.tol / 30), None
+def sharpened(field_solver: LimitedFieldSolver) -> LimitedFieldSolver:
+    """A field_solver for the same ring, whose solves are more precise."""
+    sharp = copy(field_solver)
+    sharp.options, sharp.fitted = (
+        replace(field_solver.options, tol=field_solver.options.tol / 30),
+        None,
+    )
     return sharp
 
 
-def off_momentum(centre: ThriftyWorkbench, offset: float) -> ThriftyWorkbench:
-    """The 4D workbench at this much more `delta`, with n0 on the same side."""
+def off_momentum(centre: LimitedFieldSolver, offset: float) -> LimitedFieldSolver:
+    """The 4D field_solver at this much more `delta`, with n0 on the same side."""
     if abs(offset) < 1e-13:
         return centre
     options = replace(
@@ -99,31 +102,33 @@ def off_momentum(centre: ThriftyWorkbench, offset: float) -> ThriftyWorkbench:
         delta0=float((centre.options.delta0 or 0.0) + offset),
         orientation=tuple(centre.closed_orbit.n0),
     )
-    return ThriftyWorkbench(centre.ring.line, options)
+    return LimitedFieldSolver(centre.ring.line, options)
 
 
 def surroundings_of(field: SpinField, negligible: float) -> Surroundings:
-    spinor = fourier.synthesize(parts_of(field).solution.harmonics)
+    spinor = fourier.synthesize(data_of(field).solution.harmonics)
     n = Series.of(fourier.analyze(rotations.direction(spinor)))
     return Surroundings(field.spin_tune, field.orbit_tunes, field.p_lim, n.pruned(negligible))
 
 
-def n_through(workbench: ThriftyWorkbench, coordinates: np.ndarray) -> tuple[np.ndarray, float]:
+def n_through(
+    field_solver: LimitedFieldSolver, coordinates: np.ndarray
+) -> tuple[np.ndarray, float]:
     """n at one point of phase space and its error, from the torus through that very point."""
-    ring, tol = workbench.ring, workbench.options.tol
+    ring, tol = field_solver.ring, field_solver.options.tol
     point = ring.optics.modes(coordinates[:, None])[:, 0]
-    if workbench.options.torus == "linear":
+    if field_solver.options.torus == "linear":
         point[np.abs(point) < 1e-9 * np.abs(point).max() + 1e3 * ring.noise] = 0
-        field = _off_orbital_resonance(workbench.solve(np.abs(point) ** 2 / 2))
+        field = _off_orbital_resonance(field_solver.solve(np.abs(point) ** 2 / 2))
         return field.n(*np.angle(point)), field.n_error
-    if workbench.fitted is not None:
+    if field_solver.fitted is not None:
         with suppress(SpinError):  # the torus may only leave the fit, so tracking decides
-            torus, angles = torus_through(point, workbench.torus_finder(workbench.fitted))
-            field = _off_orbital_resonance(workbench.solve_on(torus, workbench.fitted))
+            torus, angles = torus_through(point, field_solver.torus_finder(field_solver.fitted))
+            field = _off_orbital_resonance(field_solver.solve_on(torus, field_solver.fitted))
             if max(field.map_error, field.torus_error) <= tol:
                 return field.n(*angles), field.n_error
-    torus, angles = torus_through(point, workbench.torus_finder())
-    field = _off_orbital_resonance(workbench.solve_on(torus))
+    torus, angles = torus_through(point, field_solver.torus_finder())
+    field = _off_orbital_resonance(field_solver.solve_on(torus))
     return field.n(*angles), field.n_error
 
 

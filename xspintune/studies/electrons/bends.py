@@ -8,9 +8,9 @@ import xtrack as xt
 from scipy import constants
 
 from ...errors import SpinError
-from ...lattice.energy_loss import loss_per_turn
-from ...lattice.periodic_solution import periodic_twiss
-from ...torus.ring import Ring
+from ...torus.normal_form import Ring
+from ...tracking.energy_loss import loss_per_turn
+from ...tracking.periodic_solution import periodic_twiss
 from ..around.passage import row_stops
 from .gradient import Slopes
 

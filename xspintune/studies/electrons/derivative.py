@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import xtrack as xt
 
-from ..._threads import single_threaded_blas
 from ...errors import ConvergenceWarning
-from ...field.result import SpinField, parts_of
-from ...field.workbench import Workbench
+from ...field.field_solver import FieldSolver
+from ...field.spin_field import SpinField, data_of
+from ...numerics.threads import single_threaded_blas
 from ..around.average import Allowance, Average, Summer, torus_average
 from ..around.passage import components, element_table, row_stops, turn_of
 from ..around.table import require_fraction
@@ -44,13 +44,13 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
         ``table.error`` estimates their largest error. ``table.converged`` says whether that meets
         `rtol` and all tori have converged; if not, ``table.reason`` says why.
     """
-    turn, options = turn_of(field), parts_of(field).options
+    turn, options = turn_of(field), data_of(field).options
     require_fraction("rtol", rtol)
     # A grid that the user fixed says nothing of the modes that only the neighbours excite.
     options = replace(options, method=field.method, n_samples=None, solver="auto", corners="cyclic")
-    workbench = Workbench(field.line, replace(options, orientation=tuple(field.n0)))
-    prepare_around(workbench, field.actions[None])
-    gradient = Gradient(workbench, field, rtol / 2)
+    field_solver = FieldSolver(field.line, replace(options, orientation=tuple(field.n0)))
+    prepare_around(field_solver, field.actions[None])
+    gradient = Gradient(field_solver, field, rtol / 2)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)
 
     def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import fourier
-from ...field.result import SpinField, parts_of
-from ...field.workbench import Workbench
-from ...lattice.tracking import SPINS
-from ...torus.ring import Optics
+from ...field.field_solver import FieldSolver
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier
+from ...torus.normal_form import Optics
+from ...tracking.turn import SPINS
 from ..around.passage import passage
 from ..around.table import samples_of
 
@@ -47,7 +47,7 @@ class _Neighbour(NamedTuple):
 
 
 class Gradient:
-    """The gradient of n on the torus of `field`, which `workbench` has solved.
+    """The gradient of n on the torus of `field`, which `field_solver` has solved.
 
     Attributes
     ----------
@@ -55,8 +55,8 @@ class Gradient:
     reason : why a neighbouring torus has not converged; empty if all have.
     """
 
-    def __init__(self, workbench: Workbench, field: SpinField, rtol: float) -> None:
-        self.workbench, self.field, self.ring = workbench, field, workbench.ring
+    def __init__(self, field_solver: FieldSolver, field: SpinField, rtol: float) -> None:
+        self.field_solver, self.field, self.ring = field_solver, field, field_solver.ring
         self.rows = [0, 1, 2, 3, 4, 5] if field.method == "6d" else [0, 1, 2, 3, 5]
         attempts = []
         for shortening in _SHORTENINGS:
@@ -89,7 +89,7 @@ class Gradient:
             yield Slopes(n_here[..., 0], _ratio(tilts, changes[..., self.rows, :]))
 
     def _pairs(self, shortening: float) -> list[tuple[_Neighbour, _Neighbour]]:
-        steps = shortening * steps_between_tori(self.workbench, self.field.actions)
+        steps = shortening * steps_between_tori(self.field_solver, self.field.actions)
         pairs = []
         for mode in range(self.ring.optics.n_modes):
             pairs += self._pairs_of_mode(mode, steps[mode])
@@ -109,7 +109,7 @@ class Gradient:
             if radius not in solved:
                 actions = self.field.actions.copy()
                 actions[mode] = radius**2 / 2
-                solved[radius] = self.workbench.solve(actions, self.field)
+                solved[radius] = self.field_solver.solve(actions, self.field)
             return _Neighbour(solved[radius], np.angle(amplitude) * np.eye(3)[mode])
 
         along = neighbour(own + step), neighbour(own - step)
@@ -119,12 +119,12 @@ class Gradient:
         return [along, (_Neighbour(self.field, offset), _Neighbour(self.field, -offset))]
 
     def _off_momentum(self, step: float) -> _Neighbour:
-        options = self.workbench.options
+        options = self.field_solver.options
         delta0 = (options.delta0 or 0) + step
         options = replace(options, delta0=delta0, orientation=tuple(self.field.n0))
-        workbench = Workbench(self.ring.line, options)
-        workbench.prepare(self.field.actions[None])
-        return _Neighbour(workbench.solve(self.field.actions, near=self.field), np.zeros(3))
+        field_solver = FieldSolver(self.ring.line, options)
+        field_solver.prepare(self.field.actions[None])
+        return _Neighbour(field_solver.solve(self.field.actions, near=self.field), np.zeros(3))
 
     def _at_start(self, angles: np.ndarray, sides: tuple[int, int] = (1, 1)) -> np.ndarray:
         """The gradient (n, 3, coordinates), with pzeta for δ. `sides` weighs the two neighbours."""
@@ -174,9 +174,9 @@ def delta_per_amplitude(optics: Optics) -> float:
     return float(np.linalg.norm(optics.w_matrix[5, 4:]))
 
 
-def steps_between_tori(workbench: Workbench, actions: np.ndarray) -> np.ndarray:
+def steps_between_tori(field_solver: FieldSolver, actions: np.ndarray) -> np.ndarray:
     """The longest step in each mode's amplitude, in √m."""
-    amplitudes, optics = np.sqrt(2 * actions), workbench.ring.optics
+    amplitudes, optics = np.sqrt(2 * actions), field_solver.ring.optics
     betatron = max(_SHARE * amplitudes[:2].max(), _BETATRON_STEP)
     if optics.n_modes == 2:
         return np.array([betatron, betatron, 0])
@@ -186,11 +186,11 @@ def steps_between_tori(workbench: Workbench, actions: np.ndarray) -> np.ndarray:
     return np.array([betatron, betatron, synchrotron])
 
 
-def prepare_around(workbench: Workbench, actions: np.ndarray) -> None:
-    """Make the workbench ready for the tori `actions` (n, 3) and for their neighbours."""
-    steps = np.array([steps_between_tori(workbench, row) for row in actions])
+def prepare_around(field_solver: FieldSolver, actions: np.ndarray) -> None:
+    """Make the field_solver ready for the tori `actions` (n, 3) and for their neighbours."""
+    steps = np.array([steps_between_tori(field_solver, row) for row in actions])
     shifts = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None] * steps
-    workbench.prepare((np.sqrt(2 * actions) + shifts).reshape(-1, 3) ** 2 / 2)
+    field_solver.prepare((np.sqrt(2 * actions) + shifts).reshape(-1, 3) ** 2 / 2)
 
 
 def shortfall(field: SpinField) -> str:
@@ -199,8 +199,8 @@ def shortfall(field: SpinField) -> str:
     That it may not be unique is no objection here. Among so many tori, some lie by chance on a
     resonance that nothing drives, and one that is driven shows in the error of the gradient.
     """
-    parts = parts_of(field)
-    return "" if np.max(parts.errors) <= parts.options.tol else field.reason
+    data = data_of(field)
+    return "" if np.max(data.errors) <= data.options.tol else field.reason
 
 
 def _sample(neighbour: _Neighbour, angles: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..._threads import single_threaded_blas
 from ...errors import ConvergenceWarning, SpinError
-from ...field.closed_orbit import warn_of_transport
+from ...field.closed_orbit import warn_of_ring
+from ...field.field_solver import FieldSolver
 from ...field.options import Options, real_array
-from ...field.workbench import Workbench
-from ...lattice.tracking import Turn
+from ...numerics.threads import single_threaded_blas
+from ...tracking.turn import Turn
 from ..around.table import require_fraction
 from .bends import SOKOLOV_TERNOV, Bends
 from .gradient import delta_per_amplitude
@@ -95,13 +95,13 @@ def derbenev_kondratenko(
         If it has ``converged=False``, a `ConvergenceWarning` has said why.
     """
     checked = _checked_options(line, rtol, max_order, {**options, "energy_loss": energy_loss})
-    workbench = Workbench(line, checked)
-    bends = Bends(workbench.ring)
+    field_solver = FieldSolver(line, checked)
+    bends = Bends(field_solver.ring)
     sizes = _beam_sizes(bends, gemitt_x=gemitt_x, gemitt_y=gemitt_y, sigma_delta=sigma_delta)
-    emittances = _emittances(workbench, **sizes)
-    warn_of_transport(workbench.ring, emittances)
+    emittances = _emittances(field_solver, **sizes)
+    warn_of_ring(field_solver.ring, emittances)
 
-    integrator = TorusIntegrator(workbench, bends, emittances, rtol)
+    integrator = TorusIntegrator(field_solver, bends, emittances, rtol)
 
     def is_small(change: np.ndarray, mean: np.ndarray) -> bool:
         return Integrals(*mean).relative_error(Integrals(*change)) < rtol / 5
@@ -112,7 +112,7 @@ def derbenev_kondratenko(
     changes = [Integrals(*change) for change in average.changes]
     errors = np.array([*map(mean.errors_from, changes), *mean.own_errors()])
     polarization_error, rate_error = errors.sum(axis=0)
-    reason = _objection(mean, errors, rtol, integrator.worst_failure)
+    reason = _failure_reason(mean, errors, rtol, integrator.worst_failure)
     if reason:
         warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
     buildup_time = 1 / (bends.rate * mean.rate)
@@ -127,7 +127,7 @@ def derbenev_kondratenko(
         n_tori=integrator.n_tori,
         converged=not reason,
         reason=reason,
-        synchrotron_tune=float(abs(workbench.ring.tunes[2])),
+        synchrotron_tune=float(abs(field_solver.ring.tunes[2])),
         energy_loss=bends.energy_loss,
     )
 
@@ -166,19 +166,19 @@ def _beam_sizes(bends: Bends, **given: float | None) -> dict[str, float]:
 
 
 def _emittances(
-    workbench: Workbench, gemitt_x: float, gemitt_y: float, sigma_delta: float
+    field_solver: FieldSolver, gemitt_x: float, gemitt_y: float, sigma_delta: float
 ) -> np.ndarray:
-    if sigma_delta and workbench.ring.method == "4d":
+    if sigma_delta and field_solver.ring.method == "4d":
         raise SpinError(
             "A momentum spread needs synchrotron motion, and there is none: the RF is off, or "
             "method='4d' or delta0 was given. Switch on an RF cavity, or give sigma_delta=0."
         )
-    synchrotron = sigma_delta and (sigma_delta / delta_per_amplitude(workbench.ring.optics)) ** 2
+    synchrotron = sigma_delta and (sigma_delta / delta_per_amplitude(field_solver.ring.optics)) ** 2
     emittances = np.array([gemitt_x, gemitt_y, synchrotron])
     return np.where(emittances < _NO_EMITTANCE, 0, emittances)
 
 
-def _objection(mean: Integrals, errors: np.ndarray, rtol: float, failure: str) -> str:
+def _failure_reason(mean: Integrals, errors: np.ndarray, rtol: float, failure: str) -> str:
     """`errors` has a row for each mode's rule, and then those of `Integrals.own_errors`."""
     if mean.untrusted > rtol / 10:
         return f"Tori that stand for {mean.untrusted:.1e} of the result have failed. {failure}"

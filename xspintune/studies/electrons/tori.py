@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ParticleLostError, SpinError, TorusError
-from ...field.result import SpinField
-from ...field.workbench import Workbench
+from ...field.field_solver import FieldSolver
+from ...field.spin_field import SpinField
 from .bends import Bends
 from .derivative import angle_average
 from .gradient import Gradient, prepare_around, shortfall
@@ -77,18 +77,18 @@ class TorusIntegrator:
     """Sums the integrals over the tori of quadrature rules, and keeps the heaviest failure."""
 
     def __init__(
-        self, workbench: Workbench, bends: Bends, emittances: np.ndarray, rtol: float
+        self, field_solver: FieldSolver, bends: Bends, emittances: np.ndarray, rtol: float
     ) -> None:
-        self.workbench, self.bends, self.rtol = workbench, bends, rtol
+        self.field_solver, self.bends, self.rtol = field_solver, bends, rtol
         self.n_tori = 0
         self._failures: list[tuple[float, str]] = []
         self._near: SpinField | None = None
         self._core = _CORE * emittances
-        _prepare(workbench, self._core)
+        _prepare(field_solver, self._core)
         # The tails get maps of their own, since one fit that far out seldom meets the core's tol.
-        self._tails, self._reach = copy.copy(workbench), self._core
-        tol = workbench.options.tol
-        self._tails.options = replace(workbench.options, tol=min(_TAIL_SLACK * tol, tol**0.5))
+        self._tails, self._reach = copy.copy(field_solver), self._core
+        tol = field_solver.options.tol
+        self._tails.options = replace(field_solver.options, tol=min(_TAIL_SLACK * tol, tol**0.5))
 
     @property
     def worst_failure(self) -> str:
@@ -117,11 +117,11 @@ class TorusIntegrator:
 
     def _on_torus(self, actions: np.ndarray, weight: float) -> Integrals:
         self.n_tori += 1
-        workbench = self.workbench if (actions <= self._core).all() else self._tails
-        field = self._near = workbench.solve(actions, self._near)
+        field_solver = self.field_solver if (actions <= self._core).all() else self._tails
+        field = self._near = field_solver.solve(actions, self._near)
         # A torus in the tail counts for little, and is the hardest to resolve.
         rtol = min(0.1, self.rtol / 8 / weight**0.25)
-        gradient = Gradient(workbench, field, rtol / 2)
+        gradient = Gradient(field_solver, field, rtol / 2)
 
         def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return self.bends.integrals(gradient.along_ring(angles, self.bends.stops)) @ weights
@@ -151,6 +151,6 @@ class TorusIntegrator:
         )
 
 
-def _prepare(workbench: Workbench, reach: np.ndarray) -> None:
+def _prepare(field_solver: FieldSolver, reach: np.ndarray) -> None:
     # Several tori, so that a fit is weighed against all the solves that will use it.
-    prepare_around(workbench, np.outer(np.linspace(0, 1, 5 if reach.any() else 1), reach))
+    prepare_around(field_solver, np.outer(np.linspace(0, 1, 5 if reach.any() else 1), reach))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...resonances import Resonance
+from ...numerics.resonance_names import Resonance
 
 
 def naming_columns(resonances: Sequence[Resonance]) -> dict[str, np.ndarray]:

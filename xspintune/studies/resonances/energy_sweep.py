@@ -9,7 +9,7 @@ import xtrack as xt
 from scipy.interpolate import CubicSpline
 
 from ...field.options import Options
-from ...torus.ring import Ring
+from ...torus.normal_form import Ring
 from ..scan.plan import Plan
 
 # In G·γ. The one-turn quaternion goes round once in 2 units, which splines then follow to 1e-4.

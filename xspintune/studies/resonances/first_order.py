@@ -12,15 +12,15 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ... import rotations
 from ...errors import ConvergenceWarning, SpinError, SpinWarning
-from ...field.closed_orbit import spin_on_closed_orbit, warn_of_transport
+from ...field.closed_orbit import spin_on_closed_orbit, warn_of_ring
+from ...field.field_solver import FieldSolver
 from ...field.options import Options, checked_actions, real_array
-from ...field.workbench import Workbench
-from ...lattice.tracking import Turn
-from ...resonances import Resonance
-from ...tables import Table
-from ...torus.ring import Ring
+from ...files.tables import Table
+from ...numerics import rotations
+from ...numerics.resonance_names import Resonance
+from ...torus.normal_form import Ring
+from ...tracking.turn import Turn
 from ..scan.plan import Plan
 from .columns import naming_columns
 from .energy_sweep import Crossing, EnergySweep
@@ -86,7 +86,7 @@ def resonance_strengths(
     own_momentum = Turn(line, at).momenta[0]
     ends = _g_gamma_range(line, options, {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c})
     if actions[2] and Ring(line, at, method, delta0).method == "4d":
-        Workbench(line, options).require_modes(actions)
+        FieldSolver(line, options).require_modes(actions)
     sweep = EnergySweep(line, options, *ends)
     rows = []
     for crossing in (c for mode in np.flatnonzero(actions) for c in sweep.crossings(int(mode))):
@@ -97,7 +97,7 @@ def resonance_strengths(
             rows.append(_row(ring, options, crossing, gap, amplitude))
     with sweep.ring_at(max(ends, key=abs)) as ring:
         damping = own_momentum / ring.turn.momenta[0] if adiabatic_damping else 1
-        warn_of_transport(ring, actions * damping)
+        warn_of_ring(ring, actions * damping)
     table = _table(sorted(rows, key=lambda row: row.energy0))
     _warn(table, sweep)
     return table

@@ -15,9 +15,9 @@ from numpy.polynomial import Polynomial
 
 from ...errors import ConvergenceWarning, SpinError
 from ...field.options import Options
-from ...fourier import MODES
-from ...resonances import Resonance, harmonics_up_to
-from ...tables import Table
+from ...files.tables import Table
+from ...numerics.fourier import MODES
+from ...numerics.resonance_names import Resonance, harmonics_up_to
 from ..scan.rows import RESULT_COLUMNS, TUNES, is_scan
 from .columns import naming_columns
 
@@ -62,13 +62,13 @@ def jump_strengths(table: xt.Table, *, tol: float = 0.05) -> xt.Table:
             jumps.append(_measured(table, scanned, row, run))
         elif table.jump[row] == "unresolved":
             unresolved.append(row)
-    reasons = [_objection(jump, tol) for jump in jumps]
-    concerns = [(jump.row, reason) for jump, reason in zip(jumps, reasons, strict=True) if reason]
-    concerns += [(row, "The scan could not follow the tune there.") for row in unresolved]
-    if concerns:
+    reasons = [_failure_reason(jump, tol) for jump in jumps]
+    messages = [(jump.row, reason) for jump, reason in zip(jumps, reasons, strict=True) if reason]
+    messages += [(row, "The scan could not follow the tune there.") for row in unresolved]
+    if messages:
         warnings.warn(
-            f"The jumps just before the scan's rows {sorted(row for row, _ in concerns)[:10]} give "
-            f"no converged strength. Row {concerns[0][0]}: {concerns[0][1]}",
+            f"The jumps just before the scan's rows {sorted(row for row, _ in messages)[:10]} give "
+            f"no converged strength. Row {messages[0][0]}: {messages[0][1]}",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -86,7 +86,7 @@ def jump_strengths(table: xt.Table, *, tol: float = 0.05) -> xt.Table:
     )
 
 
-def _objection(jump: _Jump, tol: float) -> str:
+def _failure_reason(jump: _Jump, tol: float) -> str:
     if not jump.is_isolated:
         return "The jump reaches to other resonances, so it is not the strength of one alone."
     if not jump.error <= tol * jump.strength:

@@ -6,9 +6,9 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import ConvergenceWarning, SpinError
-from ...field.result import SpinField
-from ...resonances import harmonics_up_to, spin_resonance
-from ...tables import Table
+from ...field.spin_field import SpinField
+from ...files.tables import Table
+from ...numerics.resonance_names import harmonics_up_to, spin_resonance
 from .columns import naming_columns
 
 _HIGHEST_ORDER = 60  # three modes then give 300 000 rows

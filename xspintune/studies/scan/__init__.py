@@ -1,5 +1,5 @@
 """Scans over actions, energy, momentum offset and line variables."""
 
-from .entry import scan
+from .parameter_scan import scan
 
 __all__ = ["scan"]

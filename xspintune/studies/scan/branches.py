@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import rotations
-from ...resonances import orbital_resonance, spin_resonance
+from ...numerics import rotations
+from ...numerics.resonance_names import orbital_resonance, spin_resonance
 from .rows import TUNES, Row
 
 _ALIKE = 0.6

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import xtrack as xt
 
-from ..._files import PathLike, require_known_format, written_whole
 from ...errors import SpinError
-from ...lattice.tracking import Turn
+from ...files.safe_writing import PathLike, require_known_format, written_whole
+from ...tracking.turn import Turn
 from .fingerprint import fingerprint
 from .plan import Plan
 from .recheck import first_differing_row

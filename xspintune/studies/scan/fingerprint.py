@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ... import _xtrack
 from ...errors import SpinError
-from ...lattice import _xtrack
 from .plan import Plan
 
 # A knob that was moved and put back may differ in the last bits.

@@ -9,11 +9,11 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
+from ... import _xtrack
 from ...errors import SpinError
 from ...field.options import ACTIONS, Options, broadcast, checked_actions, real_array
-from ...lattice import _xtrack
-from ...lattice.names import variable_name, variable_names
-from ...lattice.species import momentum
+from ...lines.names import variable_name, variable_names
+from ...lines.species import momentum
 from .rows import RESULT_COLUMNS
 
 ENERGIES = ("g_gamma", "energy0", "p0c")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ... import fourier
-from ...field.result import SpinField, parts_of
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier
 
 Row = dict[str, Any]
 _ERRORS = ("residual", "torus_error", "map_error", "spin_tune_error", "n_error")
@@ -40,7 +40,7 @@ def solved_row(field: SpinField) -> Row:
         **dict(zip(TUNES, field.orbit_tunes.tolist(), strict=True)),
         "carrier_spin_tune": field.carrier_spin_tune,
         "n_samples": prod(field.n_samples),
-        "spinor": _strongest_harmonics(parts_of(field).solution.harmonics),
+        "spinor": _strongest_harmonics(data_of(field).solution.harmonics),
     }
 
 

@@ -11,10 +11,10 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
+from ... import _xtrack
 from ...errors import SpinError
-from ...field.result import SpinField
-from ...field.workbench import Workbench
-from ...lattice import _xtrack
+from ...field.field_solver import FieldSolver
+from ...field.spin_field import SpinField
 from ...maps.fitted import FittedMaps
 from .plan import POINTS_A_TASK, Plan
 from .rows import Row, failed_row, solved_row
@@ -26,26 +26,26 @@ Rows = dict[int, Row]
 class Worker:
     """Solves tasks on one line. `shared` serves all points, if they have the same setting."""
 
-    def __init__(self, line: xt.Line, plan: Plan, shared: Workbench | None) -> None:
+    def __init__(self, line: xt.Line, plan: Plan, shared: FieldSolver | None) -> None:
         self.line, self.plan, self.shared = line, plan, shared
         self.refits = len(plan.groups()) < len(plan.actions)  # whether points share a fit
 
     def run(self, task: Task) -> Rows:
         rows: Rows = {}
-        workbench, near = self.shared, None
+        field_solver, near = self.shared, None
         for group in task:
             try:
                 with self.plan.applied(self.line, group[0]) as options:
-                    if workbench is None or workbench is not self.shared:
-                        workbench = Workbench(self.line, options, like=workbench)
-                        workbench.prepare(self.plan.actions[group])
-                    near = self._solve_group(workbench, group, near, rows)
+                    if field_solver is None or field_solver is not self.shared:
+                        field_solver = FieldSolver(self.line, options, like=field_solver)
+                        field_solver.prepare(self.plan.actions[group])
+                    near = self._solve_group(field_solver, group, near, rows)
             except SpinError as error:
                 rows.update({index: failed_row(error) for index in group})
         return rows
 
     def _solve_group(
-        self, workbench: Workbench, group: list[int], near: SpinField | None, rows: Rows
+        self, field_solver: FieldSolver, group: list[int], near: SpinField | None, rows: Rows
     ) -> SpinField | None:
         """Fitted maps are checked by tracking at the last of every few points.
 
@@ -54,23 +54,25 @@ class Worker:
         for start in range(0, len(group), POINTS_A_TASK):
             *others, last = group[start : start + POINTS_A_TASK]
             for index in others:
-                near = self._solve_point(workbench, index, near, rows, witnessed=False)
-            near = self._solve_point(workbench, last, near, rows)
+                near = self._solve_point(field_solver, index, near, rows, check_by_tracking=False)
+            near = self._solve_point(field_solver, last, near, rows)
             if not (rows[last]["maps"] == "fitted" and rows[last]["converged"]):
                 for index in reversed([i for i in others if rows[i]["maps"] == "fitted"]):
-                    self._solve_point(workbench, index, near, rows)
+                    self._solve_point(field_solver, index, near, rows)
         return near
 
     def _solve_point(
         self,
-        workbench: Workbench,
+        field_solver: FieldSolver,
         index: int,
         near: SpinField | None,
         rows: Rows,
-        witnessed: bool = True,
+        check_by_tracking: bool = True,
     ) -> SpinField | None:
         try:
-            near = workbench.solve(self.plan.actions[index], near, witnessed, self.refits)
+            near = field_solver.solve(
+                self.plan.actions[index], near, check_by_tracking, self.refits
+            )
             rows[index] = solved_row(near)
         except SpinError as error:
             rows[index] = failed_row(error)
@@ -115,7 +117,7 @@ class Worker:
         line.build_tracker(_context=xo.ContextCpu(), compile=False)
         if is_shared:
             with plan.applied(line, 0) as options:
-                shared = Workbench(line, options)
+                shared = FieldSolver(line, options)
             shared.fitted = fitted
         return cls(line, plan, shared)
 

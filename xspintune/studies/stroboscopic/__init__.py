@@ -1,5 +1,5 @@
 """Stroboscopic averaging: the spin field from one particle that is tracked for many turns."""
 
-from .entry import StroboscopicAverage, stroboscopic_average
+from .averaging import StroboscopicAverage, stroboscopic_average
 
 __all__ = ["StroboscopicAverage", "stroboscopic_average"]

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from ... import rotations
 from ...errors import ParticleLostError
-from ...lattice.tracking import COORDINATES, SPINS, stacked
-from ...torus.ring import Ring
+from ...numerics import rotations
+from ...torus.normal_form import Ring
+from ...tracking.turn import COORDINATES, SPINS, stacked
 
 _NEIGHBOURS = 8
 _CLOSE = 0.7  # the product of two quaternions that are about 90° apart

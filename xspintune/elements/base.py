@@ -1,0 +1,37 @@
+"""What all our elements share."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+import xtrack as xt
+
+from ..files.safe_writing import require_known_format
+
+FORMAT_KEY = "xspintune_format"
+FORMAT_VERSION = 2
+
+
+def header(name: str) -> Path:
+    """A C header beside the elements. xobjects pastes it in, so it needs an include guard."""
+    return Path(__file__).with_name(name)
+
+
+class SpinElement:
+    """Mixin, to stand before ``xt.BeamElement``: allows compiling, and versions saved data."""
+
+    allow_kernel_compilation = True
+    allow_loss_refinement = True
+    has_backtrack = True
+    implied_by_format_1: ClassVar[dict[str, Any]] = {}  # the fields that came later
+
+    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
+        return {**xt.BeamElement.to_dict(self, **kwargs), FORMAT_KEY: FORMAT_VERSION}
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any], **kwargs: Any) -> Any:
+        fields = dict(dct)
+        version = fields.pop(FORMAT_KEY, FORMAT_VERSION)
+        require_known_format(version, FORMAT_VERSION, f"The saved {cls.__name__}")
+        if version == 1:
+            fields = {**cls.implied_by_format_1, **fields}
+        return xt.BeamElement.from_dict.__func__(cls, fields, **kwargs)

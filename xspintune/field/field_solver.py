@@ -1,0 +1,202 @@
+"""The set-up that the tori of one line share, and the solution of one of them."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xtrack as xt
+
+from ..errors import ParticleLostError, SpinError, TorusError
+from ..maps import choice, sampling
+from ..maps.fitted import FittedMaps
+from ..numerics import fourier
+from ..numerics.threads import single_threaded_blas
+from ..solver import adaptive
+from ..solver.problem import Problem, Solution
+from ..torus.invariant import TorusFinder
+from ..torus.normal_form import Ring
+from ..torus.torus import Torus
+from . import convergence
+from .closed_orbit import ClosedOrbitSpin, has_unique_n0, ring_for, spin_along, spin_of_rotation
+from .field_data import FieldData
+from .off_grid_errors import OffGridErrors
+from .options import Options
+from .spin_field import SpinField, data_of
+from .tracked_samples import TrackedSamples
+
+_N_TRACKED_SAMPLES = 2
+_INTEGER_TUNE = 3e-9  # sin(πν) that the rounding of a turn cannot tell from zero
+_MOST_TRACKED_SAMPLES = 200_000
+_CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
+
+
+class FieldSolver:
+    """A line made ready for solving: optics, n0 and maybe fitted maps. It neither warns nor prints.
+
+    It holds until the line is changed. `like` is the field_solver from before such a change.
+    """
+
+    def __init__(self, line: xt.Line, options: Options, like: "FieldSolver | None" = None) -> None:
+        self.ring: Ring = ring_for(line, options, like.ring if like else None)
+        self.options = replace(options, delta0=self.ring.delta0)
+        self._on_orbit = self.ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+        self.has_n0 = has_unique_n0(self._on_orbit)
+        self.fitted: FittedMaps | None = None
+        if self.has_n0:
+            self.closed_orbit  # noqa: B018 (a bad orientation is an error at once)
+
+    @cached_property
+    def closed_orbit(self) -> ClosedOrbitSpin:
+        """An error where the closed-orbit tune is an integer. Tori may still have a field there."""
+        return spin_of_rotation(self._on_orbit, self.options.orientation)
+
+    def prepare(self, actions: np.ndarray) -> None:
+        """Check the `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
+        self.require_modes(actions)
+        for row in actions:
+            if shape := self.options.shape_for(row):
+                adaptive.require_memory(shape, self.options.settings)
+        self.fitted = self._fit_for(actions)
+
+    @single_threaded_blas()
+    def _fit_for(self, actions: np.ndarray) -> FittedMaps | None:
+        options, nonlinear = self.options, self.options.torus == "nonlinear"
+        most_probes = np.inf
+        if options.maps == "auto":
+            shapes = [shape for row in actions if (shape := options.shape_for(row))]
+            most_probes = choice.affordable_probes(self.ring, actions, shapes or None, nonlinear)
+        if options.maps == "tracked" or not most_probes or not actions.any():
+            return None
+        return choice.fit_inner_maps(self.ring, actions, nonlinear, options.tol, most_probes)
+
+    def require_modes(self, actions: np.ndarray) -> None:
+        if actions[..., 2].any() and self.ring.method == "4d":
+            raise SpinError(
+                "jzeta needs synchrotron motion, and there is none: the RF is off, or "
+                "method='4d' or delta0 was given. Switch on an RF cavity and use method='6d', "
+                "or use jzeta=0, with delta0 for a fixed momentum offset."
+            )
+
+    def solve(
+        self,
+        actions: np.ndarray,
+        near: SpinField | None = None,
+        check_by_tracking: bool = True,
+        refit: bool = False,
+    ) -> SpinField:
+        """The field at `actions`. `near` is a neighbour to start from.
+
+        Without `check_by_tracking`, fitted maps go unchecked inside their region. That is
+        for a caller who has the fit checked at a neighbour, and keeps only the field's numbers.
+        With `refit`, a torus that the prepared fit does not serve may get a fit of its own.
+        """
+        for is_own in (False, True) if refit else (False,):
+            fitted = self._fit_for(actions[None]) if is_own else self.fitted
+            if not (fitted and actions.any() and fitted.region.reaches(actions)):
+                continue
+            # If no torus is found, tracking decides: it may only have left the fit.
+            with suppress(TorusError, ParticleLostError):
+                near = self._solve_with(fitted, actions, near, check_by_tracking or is_own)
+                # Tracking does not help where a fixed grid is what limits the result.
+                limit = near.residual / convergence.OUTWEIGHED if self.options.n_samples else 0
+                is_good = max(near.map_error, near.torus_error) <= max(self.options.tol, limit)
+                if is_good or self.options.maps == "fitted":
+                    return near
+        return self._solve_with(self.ring, actions, near)
+
+    def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
+        ring, tol = self.ring, self.options.tol
+        if isinstance(maps, FittedMaps):
+            return TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, maps.region.drift)
+        return TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol)
+
+    def _solve_with(
+        self,
+        maps: Ring | FittedMaps,
+        actions: np.ndarray,
+        near: SpinField | None,
+        check_by_tracking: bool = True,
+    ) -> SpinField:
+        if near is not None and near.actions[actions == 0].any():
+            near = None
+        torus = Torus.linear(actions, self.ring.tunes)
+        if self.options.torus == "nonlinear":
+            with single_threaded_blas():
+                torus = self.torus_finder(maps).find(actions, data_of(near).torus if near else None)
+        guess = data_of(near).solution if near and near.converged else None
+        return self.solve_on(torus, maps, guess, check_by_tracking)
+
+    def solve_on(
+        self,
+        torus: Torus,
+        maps: Ring | FittedMaps | None = None,
+        near: Solution | None = None,
+        check_by_tracking: bool = True,
+    ) -> SpinField:
+        """The field on a torus that is known already."""
+        ring, maps = self.ring, maps or self.ring
+        guess = None if near is None else near.harmonics
+        if self.has_n0 or not torus.excited.any():
+            closed_orbit = self.closed_orbit
+            outcome = self._spin_solution(maps, torus, closed_orbit.n0, guess)
+        else:
+            outcome, closed_orbit = self._without_n0(self._spin_solution(maps, torus, None, guess))
+        off_grid = OffGridErrors(ring, torus, outcome.solution, self.options.torus == "nonlinear")
+        errors = convergence.Errors(outcome.residual, torus.error)
+        if isinstance(maps, FittedMaps):
+            errors = off_grid.by_fit(errors, maps)
+            check_by_tracking = check_by_tracking or not maps.region.holds(torus)
+        samples = TrackedSamples.tracked(
+            ring.turn, off_grid.coordinates(_N_TRACKED_SAMPLES * check_by_tracking)
+        )
+        if check_by_tracking:
+            errors = off_grid.by_tracking(errors, samples, maps)
+        data = FieldData(
+            options=self.options,
+            optics=ring.optics,
+            closed_orbit=closed_orbit,
+            torus=torus,
+            solution=outcome.solution,
+            samples=samples,
+            errors=errors,
+            maps="tracked" if maps is ring else "fitted",
+            reason=convergence.failure_reason(
+                outcome.solution, errors, closed_orbit.n0, self.options, outcome.out_of_room
+            ),
+            spectrum=outcome.spectrum,
+        )
+        return SpinField(ring.line, data)
+
+    def _without_n0(self, outcome: adaptive.Outcome) -> tuple[adaptive.Outcome, ClosedOrbitSpin]:
+        """The direction of the field's own mean stands in for n0."""
+        solution, orientation = outcome.solution, self.options.orientation
+        if abs(solution.eigenvalue.imag) < min(self.options.tol / 4, _INTEGER_TUNE):
+            solution = solution.nearest_to(np.array(orientation or (0.0, 1.0, 0.0)))
+        closed_orbit = spin_along(solution.mean_n, self._on_orbit, orientation)
+        return outcome._replace(solution=solution.oriented(closed_orbit.n0)), closed_orbit
+
+    def _spin_solution(
+        self, maps: Ring | FittedMaps, torus: Torus, n0: np.ndarray | None, guess: np.ndarray | None
+    ) -> adaptive.Outcome:
+        settings = self.options.settings
+        most_samples = int(settings.max_memory / adaptive.BYTES_PER_SAMPLE)
+        if maps is self.ring:
+            most_samples = min(most_samples, _MOST_TRACKED_SAMPLES)
+        if shape := self.options.shape_for(torus.actions):
+            quaternions = sampling.maps_on_grid(maps.spin_map, torus, shape, most_samples)
+            return adaptive.solve_on_grid(Problem(quaternions, torus.tunes, n0), settings, guess)
+        start = None
+        if maps is not self.ring and guess is not None and guess[0].size < _CHEAP_TO_SAMPLE:
+            start = tuple(np.maximum(guess.shape[1:], 7 * torus.excited).tolist())
+        harmonics = sampling.resolved_harmonics(
+            maps.spin_map, torus, settings.tol / 10, most_samples, start
+        )
+        if start:  # so that the grid can also shrink along a scan
+            harmonics = fourier.resized(
+                harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
+            )
+        outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
+        if fourier.truncation_errors(harmonics).max() > max(settings.tol, 1e-9):
+            return outcome._replace(out_of_room=True)
+        return outcome

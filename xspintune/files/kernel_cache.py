@@ -1,0 +1,122 @@
+"""A disk cache of compiled extension modules, safe between processes."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import sys
+import sysconfig
+import tempfile
+import threading
+from collections.abc import Callable, Iterable
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+import xobjects as xo
+from filelock import FileLock
+
+from ..errors import SpinError
+
+_SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
+# cffi builds in the working directory, which all threads share.
+_ONE_BUILD_AT_A_TIME = threading.Lock()
+
+
+class BuildContext(xo.ContextCpu):
+    """A CPU context whose compiler flags have the last word."""
+
+    _compile_kernels_info = False
+
+    def __init__(self, flags: tuple[str, ...], omp_num_threads: int = 0) -> None:
+        super().__init__(omp_num_threads=omp_num_threads)
+        self.flags = flags
+
+    def compile_kernel(self, *args: Any, **kwargs: Any) -> Path:
+        name, kernels, declarations, source, flags, *others = args
+        # Python calls only the kernels. Wrapping thousands of accessors is most of the build time.
+        types = "\n".join(line for line in declarations.splitlines() if line.startswith("typedef"))
+        flags = (*flags, *self.flags)
+        return super().compile_kernel(name, kernels, types, source, flags, *others, **kwargs)
+
+    def get_installed_c_source_and_library_paths(self) -> tuple[set[Path], set[str], set[Path]]:
+        # xobjects imports every package that has headers, and one of them may not fit this xtrack.
+        try:
+            return super().get_installed_c_source_and_library_paths()
+        except (AttributeError, ImportError):
+            found = (find_spec(name) for name in ("xobjects", "xtrack"))
+            return {Path(s.origin).parents[1] for s in found if s and s.origin}, set(), set()
+
+
+def cache_folder() -> Path:
+    """Where the modules live: ``XSPINTUNE_CACHE``, or the user's cache folder."""
+    chosen = os.environ.get("XSPINTUNE_CACHE")
+    return Path(chosen or platformdirs.user_cache_dir("xspintune")).expanduser().resolve()
+
+
+def cached_module(
+    stem: str, key: Iterable[object], build: Callable[[str], object], notice: str
+) -> tuple[Path, str]:
+    """The folder and name of the module for `key`, built first if it is missing or damaged.
+
+    ``build(name)`` compiles the module `name` into the working directory. The file is named
+    ``xspintune.<name><suffix>``, and the name returned has that prefix too.
+    """
+    platform_key = (_SUFFIX, platform.machine(), platform.libc_ver(), version("xobjects"))
+    name = f"{stem}_{hashlib.sha256(repr((*platform_key, *key)).encode()).hexdigest()[:20]}"
+    folder = cache_folder()
+    module = folder / f"xspintune.{name}{_SUFFIX}"
+    if not _is_intact(module):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with _ONE_BUILD_AT_A_TIME, FileLock(folder / f"{name}.lock"):
+                if not _is_intact(module):  # another process may have built it while we waited
+                    _build(module, name, build, notice)
+        except OSError as error:
+            raise SpinError(
+                f"Cannot write the kernel cache in {folder}: {error}. "
+                "Set XSPINTUNE_CACHE to a writable folder."
+            ) from error
+    return folder, f"xspintune.{name}"
+
+
+def _checksum_file(module: Path) -> Path:
+    return module.with_suffix(".sha256")
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
+
+
+def _is_intact(module: Path) -> bool:
+    # Loading a truncated library kills the process, so it cannot simply be tried.
+    try:
+        return _checksum_file(module).read_bytes() == _checksum(module)
+    except OSError:
+        return False
+
+
+def _build(module: Path, name: str, build: Callable[[str], object], notice: str) -> None:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if shutil.which(compiler) is None:
+        raise SpinError(
+            f"xspintune must compile a kernel, and the C compiler {compiler!r} was not found. "
+            "Install one (for example `apt install gcc`), or name it in the variable CC."
+        )
+    print(f"xspintune: {notice} It is kept in {module.parent}.", file=sys.stderr, flush=True)
+    with tempfile.TemporaryDirectory(dir=module.parent) as scratch, contextlib.chdir(scratch):
+        try:
+            build(name)
+        except Exception as error:
+            raise SpinError(
+                f"The C compiler {compiler!r} failed on xspintune's kernel: {error}. Check that "
+                "it works and that Python's headers are installed (`apt install python3-dev`)."
+            ) from error
+        built = Path(name + _SUFFIX)
+        _checksum_file(built).write_bytes(_checksum(built))
+        os.replace(built, module)
+        os.replace(_checksum_file(built), _checksum_file(module))

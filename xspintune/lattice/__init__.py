@@ -1,1 +1,0 @@
-"""Lines: loading them, our elements, and their spin transport."""

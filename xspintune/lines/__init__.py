@@ -1,0 +1,1 @@
+"""What any xtrack line has: names, variables and a reference particle."""

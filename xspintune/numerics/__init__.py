@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of xtrack: Fourier series on a torus, rotations, resonances."""

@@ -1,0 +1,251 @@
+"""The xtrack class and fields for each MAD-X element class."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
+import xtrack as xt
+from xdeps.refs import is_ref
+
+from ..._xtrack import value_of
+from ...errors import SpinError
+from .keywords import MONITORS
+from .model import chord_over_arc
+from .settings import Settings, is_zero
+
+Recipe = tuple[type, dict[str, Any]]
+
+_MISALIGNMENTS = {
+    "dx": "shift_x",
+    "dy": "shift_y",
+    "ds": "shift_s",
+    "dtheta": "rot_y_rad",
+    "dphi": "rot_x_rad",
+    "dpsi": "rot_s_rad_no_frame",
+}
+_FRINGE_FLAGS = ("kill_ent_fringe", "kill_exi_fringe")
+_MEGA = 1e6
+
+
+def convert(element: Settings) -> Recipe:
+    """The class and its fields, whose values are numbers or knob expressions."""
+    if element.kind != "solenoid":  # of the others, only bends have fringe fields in xtrack
+        element.ignore(*_FRINGE_FLAGS)
+    return _CONVERTERS.get(element.kind, _unknown)(element)
+
+
+def _total(*terms: Any) -> Any:
+    """The sum, without adding plain zeros to an expression."""
+    kept = [term for term in terms if not is_zero(term)]
+    return sum(kept[1:], kept[0]) if kept else 0.0
+
+
+def _product(first: Any, second: Any) -> Any:
+    return 0.0 if is_zero(first) or is_zero(second) else first * second
+
+
+def _placement(element: Settings) -> dict[str, Any]:
+    fields = {"rot_s_rad": element["tilt"]} if "tilt" in element else {}
+    for name, field in _MISALIGNMENTS.items():
+        if name in element or f"ealign {name}" in element:
+            fields[field] = _total(element[name], element[f"ealign {name}"])
+    return fields
+
+
+def _multipoles(
+    element: Settings, normal: tuple[Any, ...] = (), skew: tuple[Any, ...] = ()
+) -> dict[str, Any]:
+    """knl and ksl: the element's own, its field errors, and those given."""
+    fields = {}
+    for name, error, more in (("knl", "efcomp dkn", normal), ("ksl", "efcomp dks", skew)):
+        orders = zip_longest(element.array(name), element.array(error), more, fillvalue=0.0)
+        if strengths := [_total(*terms) for terms in orders]:
+            fields[name] = strengths
+    return fields
+
+
+def _field_free(cls: type, element: Settings) -> Recipe:
+    element.ignore("tilt", *_MISALIGNMENTS, *(f"ealign {name}" for name in _MISALIGNMENTS))
+    return cls, {} if cls is xt.Marker else {"length": element["l"]}
+
+
+def _unknown(element: Settings) -> Recipe:
+    recipe = _field_free(xt.Device, element)
+    if element.unused():
+        raise SpinError(
+            f"The element {element.name} is a MAD-X {element.kind}, which cannot be converted. "
+            "Replace it by a drift or marker, and put an xtrack element there after loading."
+        )
+    return recipe
+
+
+def _bend(element: Settings) -> Recipe:
+    angle, length = element["angle"], element["l"]
+    if value_of(length) == 0 and element.number("angle") != 0:
+        raise SpinError(f"The bend {element.name} has no length. Give l, or make it a multipole.")
+    fields = {"angle": angle, "length": length, "k1": element["k1"], "k2": element["k2"]}
+    if element.kind == "rbend":
+        ratio = element.functions.sinc(angle / 2) if is_ref(angle) else chord_over_arc(angle)
+        del fields["length"]
+        fields["length_straight"] = length if element.rbarc else length * ratio
+        length = length / ratio if element.rbarc else length
+    if not is_zero(element["k0"]):  # to MAD-X, a k0 of zero means the field that fits the angle
+        k0 = element.first_set(element["k0"], angle / (length + element.one_if_zero(length)))
+        feed_down = (k0 * length - angle) / 2
+        fields.update(k0=k0, k0_from_h=False)
+        fields.update(edge_entry_angle_fdown=feed_down, edge_exit_angle_fdown=feed_down)
+    skew = (0.0, element["k1s"] * length) if "k1s" in element else ()
+    fields |= _edges(element) | _multipoles(element, skew=skew) | _placement(element)
+    return xt.RBend if element.kind == "rbend" else xt.Bend, fields
+
+
+def _edges(element: Settings) -> dict[str, Any]:
+    fint, fintx = element["fint"], element.get("fintx", -1.0)
+    has_fintx = element.one_if_zero(fintx - abs(fintx))  # a negative one stands for fint
+    return {
+        "edge_entry_angle": element["e1"],
+        "edge_exit_angle": element["e2"],
+        "edge_entry_fint": fint,
+        "edge_exit_fint": _total(_product(has_fintx, fintx), _product(1 - has_fintx, fint)),
+        "edge_entry_hgap": element["hgap"],
+        "edge_exit_hgap": element["hgap"],
+        "edge_entry_active": not element.number("kill_ent_fringe"),
+        "edge_exit_active": not element.number("kill_exi_fringe"),
+    }
+
+
+def _dipole_edge(element: Settings) -> Recipe:
+    fields = {"k": element["h"], **{name: element[name] for name in ("e1", "hgap", "fint")}}
+    side = "entry" if element.number("entrance", 1) else "exit"
+    return xt.DipoleEdge, {**fields, "side": side, **_placement(element)}
+
+
+def _magnet(cls: type, strength: str, element: Settings) -> Recipe:
+    fields = {name: element[name] for name in (strength, f"{strength}s")}
+    return cls, {"length": element["l"], **fields, **_multipoles(element), **_placement(element)}
+
+
+def _multipole(element: Settings) -> Recipe:
+    fields = {"length": element["lrad"], **_multipoles(element), **_placement(element)}
+    normal, skew = (_total(*element.array(name)[:1]) for name in ("knl", "ksl"))
+    # The dipole strengths bend the reference orbit, unless an angle is given for the normal one.
+    fields["hxl"] = angle = element.first_set(element["angle"], normal)
+    if not is_zero(skew):  # xtrack bends in x only, so we tilt the frame and roll the field back
+        fields["hxl"], roll = _bend_plane(element, angle, skew)
+        fields["rot_s_rad"] = _total(element["tilt"], -roll)
+        fields |= _rolled(element, fields, roll)
+    # Rolling a thin bend in xtrack rolls the reference orbit too, which would hide the error.
+    if not is_zero(fields["hxl"]) and not is_zero(roll := fields.pop("rot_s_rad_no_frame", 0.0)):
+        fields |= _rolled(element, fields, roll)
+    return xt.Multipole, fields
+
+
+def _bend_plane(element: Settings, normal: Any, skew: Any) -> tuple[Any, Any]:
+    """The whole angle of a bend in both planes, and the roll that makes it a horizontal one."""
+    if is_zero(normal):
+        return skew, math.pi / 2
+    functions = element.functions if is_ref(normal) or is_ref(skew) else math
+    return functions.sqrt(normal * normal + skew * skew), functions.atan2(skew, normal)
+
+
+def _rolled(element: Settings, fields: dict[str, Any], angle: Any) -> dict[str, Any]:
+    """knl and ksl of the same field, rolled by `angle` about s."""
+    knl, ksl = [], []
+    orders = zip_longest(fields.get("knl", []), fields.get("ksl", []), fillvalue=0.0)
+    for poles, (normal, skew) in enumerate(orders, start=1):
+        if is_ref(angle):
+            cos, sin = element.functions.cos(poles * angle), element.functions.sin(poles * angle)
+        else:
+            cos, sin = (round(function(poles * angle), 15) for function in (math.cos, math.sin))
+        knl.append(_total(_product(normal, cos), _product(skew, sin)))
+        ksl.append(_total(_product(skew, cos), _product(normal, -sin)))
+    return {"knl": knl, "ksl": ksl}
+
+
+def _kicker(element: Settings) -> Recipe:
+    length = element["l"]
+    if is_ref(length) and value_of(length) == 0 and not is_zero(element["lrad"]):
+        length = element.number("l")  # a knob cannot turn a thin element into a thick one
+    thick = not is_zero(length)
+    fields = {"length": length if thick else element["lrad"], "isthick": thick}
+    kicks = {"knl": [-_kick(element, "h", "dkn")], "ksl": [_kick(element, "v", "dks")]}
+    return xt.Multipole, fields | kicks | _placement(element)
+
+
+def _kick(element: Settings, plane: str, error_name: str) -> Any:
+    """The kick in the plane "h" or "v", with its field error and what `correct` has added."""
+    if element.kind not in ("kicker", "tkicker", f"{plane}kicker"):
+        return 0.0
+    errors = element.numbers(f"efcomp {error_name}")
+    if any(errors[1:]):
+        element.reject(f"efcomp {error_name}")
+    own = element.first_set(element["kick"], element[f"{plane}kick"])
+    return _total(own, element[f"correct c{plane}kick"], *errors[:1])
+
+
+def _solenoid(element: Settings) -> Recipe:
+    if value_of(element["l"]) == 0 and element.number("ksi") != 0:
+        raise SpinError(
+            f"The solenoid {element.name} is thin, and xtrack has only thick ones. Give it a "
+            "length, or keep it whole in makethin."
+        )
+    element.ignore("ksi")
+    fields = {"length": element["l"], "ks": element["ks"]}
+    return xt.UniformSolenoid, fields | _multipoles(element) | _placement(element)
+
+
+def _cavity(cls: type, voltage: str, element: Settings) -> Recipe:
+    # MAD-X's volt is the energy that the particle gains, whatever its charge.
+    fields = {"length": element["l"], voltage: element["volt"] * (_MEGA / abs(element.charge))}
+    fields["phase"] = element["lag"] * math.tau
+    fields["frequency"] = element["freq"] * _MEGA
+    if cls is xt.Cavity:  # where harmon is set, MAD-X overwrites freq
+        fields["harmonic"] = element["harmon"]
+        fields["frequency"] = _product(element.one_if_zero(element["harmon"]), fields["frequency"])
+    return cls, fields | _placement(element)
+
+
+def _rotation(element: Settings) -> Recipe:
+    return xt.Rotation, {f"rot_{element.kind[0]}_rad": element["angle"]}
+
+
+def _translation(element: Settings) -> Recipe:
+    return xt.Translation, {f"shift_{axis}": element[f"d{axis}"] for axis in "xys"}
+
+
+def _matrix(element: Settings) -> Recipe:
+    indices = range(1, 7)
+    kick = [element[f"kick{row}"] for row in indices]
+    matrix = [[element.get(f"rm{i}{j}", float(i == j)) for j in indices] for i in indices]
+    return xt.FirstOrderTaylorMap, {"length": element["l"], "m0": kick, "m1": matrix}
+
+
+def _nonlinear_lens(element: Settings) -> Recipe:
+    fields = {name: element[name] for name in ("knll", "cnll")}
+    return xt.NonLinearLens, fields | _placement(element)
+
+
+# The fields of the last three are left out, with a warning.
+_DEVICES = (*MONITORS, "rcollimator", "ecollimator", "elseparator", "beambeam", "wire")
+_CONVERTERS: dict[str, Callable[[Settings], Recipe]] = {
+    "drift": partial(_field_free, xt.Drift),
+    "marker": partial(_field_free, xt.Marker),
+    "sbend": _bend,
+    "rbend": _bend,
+    "dipedge": _dipole_edge,
+    "quadrupole": partial(_magnet, xt.Quadrupole, "k1"),
+    "sextupole": partial(_magnet, xt.Sextupole, "k2"),
+    "octupole": partial(_magnet, xt.Octupole, "k3"),
+    "multipole": _multipole,
+    "solenoid": _solenoid,
+    "rfcavity": partial(_cavity, xt.Cavity, "voltage"),
+    "crabcavity": partial(_cavity, xt.CrabCavity, "crab_voltage"),
+    "translation": _translation,
+    "matrix": _matrix,
+    "nllens": _nonlinear_lens,
+    **dict.fromkeys(("hkicker", "vkicker", "kicker", "tkicker"), _kicker),
+    **dict.fromkeys(("srotation", "xrotation", "yrotation"), _rotation),
+    **dict.fromkeys(_DEVICES, partial(_field_free, xt.Device)),
+}

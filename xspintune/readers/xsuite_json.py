@@ -1,0 +1,65 @@
+"""Reading a saved xtrack Line or Environment."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import xtrack as xt
+
+from .. import _xtrack, elements
+from ..errors import SpinError
+from .choice import choose_line
+from .reference import Beam, beam_of
+
+
+def is_json(path: Path, text: str) -> bool:
+    return path.name.lower().endswith((".json", ".json.gz")) or text.lstrip().startswith("{")
+
+
+def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Beam | None]:
+    """The saved line, and its beam if it has a reference particle."""
+    data = _parse(path, text)
+    try:
+        # xtrack prints when a file is from a later version. That is worth seeing, but not output.
+        with contextlib.redirect_stdout(sys.stderr):
+            line = _environment_line(data, sequence) if "lines" in data else _line(data)
+            if line.mode == "compose":
+                line.end_compose()
+    except SpinError:
+        raise
+    except Exception as error:
+        raise SpinError(
+            f"xtrack cannot rebuild the line in {path} ({type(error).__name__}: {error}). Save it "
+            "again with to_json, or install the package and version that its elements come from."
+        ) from error
+    particle = _xtrack.reference_particle(line)
+    return line, None if particle is None else beam_of(particle)
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    try:
+        data = xt.json.load(string=text)
+    except ValueError as error:
+        raise SpinError(f"{path} is not valid JSON: {error}. Save it again.") from error
+    if isinstance(data, dict) and isinstance(data.get("line"), dict):
+        data = data["line"]  # older scripts saved a line and particles side by side
+    if not isinstance(data, dict) or "elements" not in data:
+        raise SpinError(
+            f"{path} holds no xtrack Line or Environment. Give a file written by their to_json."
+        )
+    return data
+
+
+def _line(data: dict[str, Any]) -> xt.Line:
+    classes = elements.element_classes
+    return xt.Line.from_dict(data, classes=classes, verbose=False, with_progress=False)
+
+
+def _environment_line(data: dict[str, Any], sequence: str | None) -> xt.Line:
+    name = choose_line(sequence, data["lines"], likely=data["lines"])
+    env = xt.Environment.from_dict(data, classes=elements.element_classes, with_progress=False)
+    line = env.lines[name]
+    if line.particle_ref is None and env.particle_ref is not None:
+        line.particle_ref = env.particle_ref.copy()
+    return line

@@ -1,0 +1,1 @@
+"""Putting snakes and other spin rotators into a line."""

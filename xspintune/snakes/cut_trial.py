@@ -1,0 +1,125 @@
+"""Trying a cut on copies of an element, to see what it does to the motion."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from .. import _xtrack
+from ..elements import SpinRotator
+from ..errors import SpinError
+
+# Cuts the element at an index of a line, at a position s.
+Cutter = Callable[[xt.Line, int, float], None]
+
+_AMPLITUDES = {"x": 1e-3, "px": 1e-4, "y": 1e-3, "py": 1e-4, "zeta": 1e-2, "delta": 1e-3}
+_N_PROBES = 7  # beside the one on the axis
+# Values that a knob which is zero now may well reach: by the order of a multipole, and otherwise.
+_STRENGTHS = (1e-2, 0.1, 1.0, 100.0)
+_OTHER_KNOBS = {"ks": 0.1, "angle": 1e-2, "hxl": 1e-2, "voltage": 1e5, "crab_voltage": 1e4}
+_ANY_KNOB = 1e-3
+
+
+def kicks_field(magnet: Any) -> str | None:
+    """The field that sets the number of integration steps, if the magnet can be refined."""
+    names = ("num_multipole_kicks", "num_kicks") if hasattr(magnet, "integrator") else ()
+    return next((name for name in names if hasattr(magnet, name)), None)
+
+
+def refine(magnet: Any, kicks: int) -> None:
+    if field := kicks_field(magnet):
+        magnet.integrator = "yoshida-6"
+        setattr(magnet, field, max(kicks, getattr(magnet, field)))
+
+
+class CutTrial:
+    """The element at `index` of `line`, to be cut `depth` metres from its entry."""
+
+    def __init__(self, line: xt.Line, index: int, depth: float) -> None:
+        self.line, self.depth = line, depth
+        self.element = _xtrack.resolved(line, line.element_names[index])
+        parent = _xtrack.parent_name(self.element)
+        self.magnet = self.element if parent is None else _xtrack.resolved(line, parent)
+        driven = _xtrack.driven_fields(line, self.magnet)
+        self.idle_knobs = [key for key in driven if _is_zero(self.magnet, *key)]
+        self.circumference = line.get_length()
+        self._tracked: dict[object, np.ndarray] = {}
+
+    def ends(
+        self, cutter: Cutter | None = None, kicks: int = 0, knobs_on: bool = False
+    ) -> np.ndarray:
+        """Where probes end, in units of their amplitudes. It is NaN where they are lost.
+
+        The element is cut by `cutter`, refined to `kicks`, and has its idle knobs on, as asked.
+        """
+        key = cutter, kicks, knobs_on
+        if key not in self._tracked:
+            self._tracked[key] = self._track(*key)
+        return self._tracked[key]
+
+    def _track(self, cutter: Cutter | None, kicks: int, knobs_on: bool) -> np.ndarray:
+        line = self._copy()
+        magnet = _xtrack.element_dict(line)["magnet"]
+        for name, index in self.idle_knobs if knobs_on else ():
+            _turn_on(magnet, name, index)
+        if kicks:
+            refine(magnet, kicks)
+        particles = self._probes()
+        try:
+            if cutter is not None:
+                cutter(line, 0, self.depth)
+            line.track(particles, num_elements=len(line.element_names) - 2)
+        except SpinError:
+            raise
+        except Exception:  # xtrack has no one way to say that it cannot cut an element
+            particles.state[:] = 0
+        particles.sort(interleave_lost_particles=True)
+        ends = np.array([getattr(particles, name) / size for name, size in _AMPLITUDES.items()])
+        return np.where(particles.state > 0, ends, np.nan)
+
+    def _copy(self) -> xt.Line:
+        buffer = _xtrack.new_buffer()
+        elements = {"magnet": _xtrack.copy_without_radiation(self.magnet, buffer)}
+        elements["magnet"].name_associated_aperture = None
+        if self.element is not self.magnet:
+            elements["slice"] = _xtrack.copy_without_radiation(self.element, buffer)
+            elements["slice"].parent_name = "magnet"
+        names = [list(elements)[-1], "rest", "rotator"]
+        # A cavity's harmonic number needs a circumference, and the rotator brings our kernel.
+        elements["rest"] = xt.Drift(length=self.circumference, _buffer=buffer)
+        elements["rotator"] = SpinRotator(_buffer=buffer)
+        line = xt.Line(elements=elements, element_names=names)
+        line.config.update(self.line.config)
+        line.configure_spin("auto")
+        return line
+
+    def _probes(self) -> xt.Particles:
+        reference = _xtrack.reference_particle(self.line) or xt.Particles(p0c=1e10)
+        offsets = np.random.default_rng(0).uniform(-1, 1, (len(_AMPLITUDES), _N_PROBES))
+        values = {
+            name: size * np.append(0.0, row)
+            for (name, size), row in zip(_AMPLITUDES.items(), offsets, strict=True)
+        }
+        return xt.Particles(mass0=reference.mass0, q0=reference.q0, p0c=reference.p0c[0], **values)
+
+
+def difference(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest between two results of `CutTrial.ends`; infinite if a probe was lost."""
+    return float(np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf).max())
+
+
+def _is_zero(magnet: Any, name: str, index: int | None) -> bool:
+    value = getattr(magnet, name) if index is None else getattr(magnet, name)[index]
+    return isinstance(value, float) and value == 0
+
+
+def _turn_on(magnet: Any, name: str, index: int | None) -> None:
+    if index is not None:
+        strength = _ANY_KNOB if name.endswith("_rel") else _STRENGTHS[min(index, 3)]
+        getattr(magnet, name)[index] = strength
+    elif order := re.fullmatch(r"k([0-3])s?", name):
+        setattr(magnet, name, _STRENGTHS[int(order[1])])
+    else:
+        setattr(magnet, name, _OTHER_KNOBS.get(name, _ANY_KNOB))

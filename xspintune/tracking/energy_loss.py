@@ -1,0 +1,67 @@
+"""The motion of a radiating beam, without its damping and its noise.
+
+The beam sits at the RF phase at which the cavities make up for the loss of a turn. Each cavity's
+share of the loss is taken out again just behind it. So the motion keeps its tori and the closed
+orbit has no sawtooth, as in a ring with tapered magnets, while the synchrotron tune and the shape
+of the bucket are those of the radiating ring.
+"""
+
+import numpy as np
+import xtrack as xt
+
+from .. import _xtrack
+from ..errors import SpinError
+from .turn import Turn, cavity_indices
+
+_OFFSETS = np.geomspace(1e-9, 1e3, 1400)  # in zeta, 2% apart: they span any RF wavelength
+
+
+def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:
+    """In eV, from a twiss with radiation integrals and the reference momentum at its rows."""
+    if (pointlike := (twiss.angle != 0) & (twiss.length == 0)).any():
+        raise SpinError(
+            f"The bend {str(twiss.name[pointlike][0])!r} has no length, so its radiation is not "
+            "defined. Give every thin bend the length that it stands for (in MAD-X, lrad)."
+        )
+    particle = twiss.particle_on_co
+    gamma = np.hypot(1, momenta / particle.mass0)
+    integral = (gamma**4 * twiss.rad_int_kappa**2 * twiss.length).sum()
+    return float(2 / 3 * particle.get_classical_particle_radius0() * particle.mass0 * integral)
+
+
+def cavity_gains(turn: Turn, zetas: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The energy in eV (cavities, offsets) gained at each `offset` from the elements' `zetas`."""
+    probes = turn.probes(np.zeros((6, len(offsets))))
+    rewind, gains = _xtrack.rewinder(probes), []
+    with _xtrack.spin_tracking(turn.line):
+        for index in cavity_indices(turn.line):
+            rewind()
+            probes.zeta, probes.s = zetas[index] + offsets, _xtrack.entry_position(turn.line, index)
+            turn.line.track(probes, ele_start=index, num_elements=1)
+            gains.append(probes.ptau * probes.p0c)
+    return np.reshape(gains, (-1, len(offsets)))
+
+
+def synchronous_point(turn: Turn, zetas: np.ndarray, loss: float) -> tuple[float, np.ndarray]:
+    """How far in zeta the `loss` moves the closed orbit `zetas`, and each cavity's share of it."""
+
+    def shares(offsets: np.ndarray) -> np.ndarray:
+        gains = cavity_gains(turn, zetas, np.append(0, offsets))
+        return gains[:, 1:] - gains[:, :1]
+
+    # Going uphill from the zero crossing keeps the sign of the slope, and so the stability.
+    behind, ahead = shares(np.array([-1e-5, 1e-5])).sum(axis=0)
+    offsets = np.copysign(_OFFSETS, ahead - behind)
+    gains = shares(offsets).sum(axis=0)
+    past_crest = np.flatnonzero(gains < np.maximum.accumulate(gains) / 2 - 1e-6 * loss)
+    gains = gains[: past_crest[0]] if past_crest.size else gains
+    if not gains.max() > loss:
+        raise SpinError(
+            f"The beam radiates {loss / 1e6:.4g} MeV a turn, and the cavities give at most "
+            f"{max(gains.max(), 0) / 1e6:.4g} MeV. Raise their voltage, or leave the loss out "
+            "with energy_loss=False."
+        )
+    above = int(np.argmax(gains > loss))
+    offsets = np.linspace(offsets[above - 1] if above else 0, offsets[above], 64)
+    offset = float(np.interp(loss, shares(offsets).sum(axis=0), offsets))
+    return offset, shares(np.array([offset]))[:, 0]

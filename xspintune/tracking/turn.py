@@ -1,0 +1,267 @@
+"""Tracking arrays of coordinates through one turn of a line."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+
+from .. import _xtrack
+from ..elements import SpinCorrection
+from ..errors import ParticleLostError, SpinError
+from ..lines.names import element_index
+from ..numerics import rotations
+
+COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
+SPINS = ("spin_x", "spin_y", "spin_z")
+_REFERENCE = ("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_ratio", "pdg_id")
+_BATCH = 4096  # keeps the particles in the processor's cache, and the memory bounded
+# xtrack's states for particles that it drops whatever their amplitude.
+_THICK_SLICES = "Slice that magnet with mode='thick', or leave it whole."
+_REJECTIONS = {
+    -20: "it needs random numbers, and random motion has no tori. Remove it.",
+    -21: "it does not take the probe particles of an analysis. Remove it.",
+    -22: "it needs random numbers, and random motion has no tori. Remove it.",
+    -40: f"a slice cannot be misaligned in this way. {_THICK_SLICES}",
+    -41: "a slice of a bend cannot be misaligned in this way. Leave that bend whole.",
+    -42: f"thin slices of a bend cannot be rotated. {_THICK_SLICES}",
+    -43: "its field expansion is not valid. Check its coefficients.",
+}
+_PAST_GLOBAL_LIMIT = -1
+_twins: "weakref.WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[xt.Cavity], list[int]]]"
+_twins = weakref.WeakKeyDictionary()
+
+
+def require_trackable(line: xt.Line) -> None:
+    """Refuse a line whose motion has no invariant tori, or whose spins cannot be tracked."""
+    if not isinstance(line, xt.Line):
+        raise SpinError(f"Expected an xtrack Line, not {type(line).__name__}. Use xst.load(path).")
+    if not len(line.element_names):
+        raise SpinError("The line has no elements. Give a whole ring.")
+    reference = _xtrack.reference_particle(line)
+    if reference is None:
+        raise SpinError(
+            "The line has no reference particle. Set line.particle_ref, or load the line with "
+            "xst.load(..., particle='proton', p0c=...)."
+        )
+    if reference.anomalous_magnetic_moment[0] == 0:
+        raise SpinError(
+            "The reference particle's anomalous magnetic moment is 0, which is xtrack's default. "
+            "Set line.particle_ref.anomalous_magnetic_moment (1.79284734 for protons, "
+            "0.00115965218 for electrons), or let xst.load fill it in."
+        )
+    if line.enable_time_dependent_vars:
+        raise SpinError(
+            "The line changes with time, so it has no invariant spin field. "
+            "Set line.enable_time_dependent_vars = False."
+        )
+    _xtrack.ensure_tracker(line)
+    if line.iscollective:
+        raise SpinError(
+            f"The line has collective elements ({', '.join(_xtrack.collective_names(line)[:3])}), "
+            "and the method is for single particles. Remove them, or freeze their fields."
+        )
+    if not isinstance(_xtrack.context_of(line), xo.ContextCpu):
+        raise SpinError("The line is on a GPU. Use line.copy(_context=xo.ContextCpu()).")
+    if _xtrack.radiation_is_on(line) or _xtrack.any_element_radiates(line):
+        raise SpinError(
+            "Radiation is switched on, and damped motion has no invariant tori. "
+            "Call line.configure_radiation(model=None), and give energy_loss=True to keep the "
+            "beam at its synchronous phase."
+        )
+
+
+def cavity_indices(line: xt.Line) -> list[int]:
+    """The places of the accelerating cavities and of their slices."""
+    names = line.element_names
+    cavities = {
+        name
+        for name in set(names)
+        if isinstance(_xtrack.magnet_of(element := _xtrack.resolved(line, name)), xt.Cavity)
+        and not type(element).__name__.startswith("Drift")
+    }
+    return [index for index, name in enumerate(names) if name in cavities]
+
+
+def _with_losses(line: xt.Line, losses: np.ndarray) -> tuple[xt.Line, list[int]]:
+    """A twin of `line` that takes `losses` (eV) out behind its cavities, and its added places."""
+    if line.tracker not in _twins:
+        _twins[line.tracker] = _twin_with_drains(line)
+    twin, drains, places = _twins[line.tracker]
+    if len(drains) != len(losses):
+        raise SpinError("The line has other cavities than those that the energy loss was for.")
+    twin.particle_ref = reference = _xtrack.reference_particle(line)
+    charge = abs(reference.q0) * reference.charge_ratio[0]  # type: ignore[union-attr]
+    for drain, loss in zip(drains, losses, strict=True):
+        drain.voltage = loss / charge
+    return twin, places
+
+
+def _twin_with_drains(line: xt.Line) -> tuple[xt.Line, list[xt.Cavity], list[int]]:
+    """It shares the line's elements and settings, so it follows their changes."""
+    names, elements = list(line.element_names), dict(_xtrack.element_dict(line))
+    buffer, added = line._buffer, {}  # noqa: SLF001
+    drains: list[xt.Cavity] = []
+    for index in reversed(cavity_indices(line)):
+        drains.insert(0, xt.Cavity(phase=-np.pi / 2, _buffer=buffer))
+        new = {(name := f"energy loss {index}"): drains[0]}
+        # The loss must undo the cavity's rotation of spins too, where the cavity has one.
+        if isinstance(elements[names[(index + 1) % len(names)]], SpinCorrection):
+            new[f"{name} correction"] = SpinCorrection(name, _buffer=buffer)
+        names[index + len(new) : index + len(new)] = new
+        added.update(new)
+    elements.pop("energy_program", None)
+    twin = xt.Line(elements=elements | added, element_names=names)
+    twin.config, twin._extra_config = line.config, line._extra_config  # noqa: SLF001
+    twin.build_tracker(_buffer=buffer, compile=False)
+    return twin, drains, [index for index, name in enumerate(names) if name in added]
+
+
+def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
+    """Attributes of `particles` as the rows of a new array."""
+    return np.array([getattr(particles, name) for name in names])
+
+
+class Turn:
+    """One turn of a line, from the entry of the element `at`. Coordinates have the shape (6, n).
+
+    Attributes
+    ----------
+    line : the line that is tracked. With `losses` it has further elements, at `loss_places`.
+    momenta : the reference p0c at the entry of each element, and at the end.
+    """
+
+    def __init__(
+        self, line: xt.Line, at: str | None = None, losses: np.ndarray | None = None
+    ) -> None:
+        require_trackable(line)
+        line, self.loss_places = (line, []) if losses is None else _with_losses(line, losses)
+        self.line, self.losses, self.kill_rf = line, losses, False
+        self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
+        self.n_elements = len(line.element_names)
+        # Just before a correction, the spins are not yet right.
+        if isinstance(_xtrack.resolved(line, line.element_names[self.start]), SpinCorrection):
+            self.start = (self.start + 1) % self.n_elements
+        particle = _xtrack.reference_particle(line)
+        self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
+        self.momenta = np.full(self.n_elements + 1, self.reference["p0c"])
+        # (ax, ay) as a linear function of (1, x, y). It is not zero inside a solenoid.
+        self.vector_potential = np.zeros((2, 3))
+
+    @contextmanager
+    def tracking(self, ignore_apertures: bool = False) -> Iterator[None]:
+        with _xtrack.spin_tracking(self.line, kill_rf=self.kill_rf):
+            if ignore_apertures:
+                self.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
+            yield
+
+    def particles(self, coordinates: np.ndarray, spins: np.ndarray | None = None) -> xt.Particles:
+        values = dict(zip(COORDINATES, coordinates, strict=True))
+        if spins is not None:
+            values.update(zip(SPINS, spins, strict=True))
+        ax, ay = self.vector_potential[:, :1] + self.vector_potential[:, 1:] @ coordinates[[0, 2]]
+        return xt.Particles(
+            _context=_xtrack.context_of(self.line),
+            s=_xtrack.entry_position(self.line, self.start),
+            at_element=self.start,
+            ax=ax,
+            ay=ay,
+            **self.reference,
+            **values,
+        )
+
+    def probes(self, coordinates: np.ndarray, with_spins: bool = False) -> xt.Particles:
+        """Particles that no monitor records. With spins each comes twice, along x and along y."""
+        spins = None
+        if with_spins:
+            spins = np.repeat(np.eye(3)[:, :2], coordinates.shape[1], axis=1)
+            coordinates = np.tile(coordinates, 2)
+        particles = self.particles(coordinates, spins)
+        particles.at_turn = _xtrack.IDLE_TURN
+        return particles
+
+    def advance(self, particles: xt.Particles, first: int = 0, count: int | None = None) -> None:
+        """Track `count` elements from the turn's `first`; by default the whole turn."""
+        self.line.track(
+            particles,
+            ele_start=(self.start + first) % self.n_elements,
+            num_elements=self.n_elements if count is None else count,
+        )
+        self._require_alive(particles)
+
+    def orbit(self, coordinates: np.ndarray) -> np.ndarray:
+        """The coordinates a turn later."""
+        return np.hstack([_end_point(batch) for batch in self._batches(coordinates, False)])
+
+    def orbit_and_spin(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates a turn later, and the spin rotations as quaternions of either sign."""
+        ends, maps = [np.zeros((6, 0))], [np.zeros((4, 0))]
+        for batch in self._batches(coordinates, True):
+            ends.append(np.split(_end_point(batch), 2, axis=1)[0])
+            maps.append(_rotations(stacked(batch, SPINS)))
+        return np.hstack(ends), np.hstack(maps)
+
+    def history(self, coordinates: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates after the last stop, and the rotations (4, stops, n) up to each.
+
+        `stops` are rising counts of elements from the start of the turn.
+        """
+        particles = self.probes(coordinates, with_spins=True)
+        live = [np.asarray(getattr(particles, name)) for name in SPINS]  # views, not copies
+        spins = np.empty((3, len(stops), 2 * coordinates.shape[1]))
+        with self.tracking():
+            step, done = _xtrack.stepper(self.line, particles), 0
+            for index, stop in enumerate(stops.tolist()):
+                while done < stop:
+                    first = (self.start + done) % self.n_elements
+                    count = min(stop - done, self.n_elements - first)
+                    step(first, count)
+                    done += count
+                spins[:, index] = live
+        self._require_alive(particles)
+        return np.split(_end_point(particles), 2, axis=1)[0], _rotations(spins)
+
+    def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
+        for start in range(0, coordinates.shape[1], _BATCH):
+            particles = self.probes(coordinates[:, start : start + _BATCH], with_spins)
+            with self.tracking():
+                self.advance(particles)
+            yield particles
+
+    def _require_alive(self, particles: xt.Particles) -> None:
+        if (particles.state > 0).all():
+            return
+        lost = np.flatnonzero(particles.state <= 0)[0]
+        name = _xtrack.unique_names(self.line)[particles.at_element[lost] % self.n_elements]
+        state = int(particles.state[lost])
+        if state in _REJECTIONS:
+            raise SpinError(f"xtrack rejects the element {str(name)!r}: {_REJECTIONS[state]}")
+        remedy = "Lower the actions, or open the aperture there."
+        if state == _PAST_GLOBAL_LIMIT:
+            remedy = "It left xtrack's global limit on x and y. Lower the actions."
+        raise ParticleLostError(
+            f"A particle was lost at the element {str(name)!r} (s = {particles.s[lost]:.6g} m, "
+            f"x = {particles.x[lost]:.3g} m, y = {particles.y[lost]:.3g} m, xtrack state "
+            f"{state}). {remedy}"
+        )
+
+
+def _end_point(particles: xt.Particles) -> np.ndarray:
+    coordinates = stacked(particles, COORDINATES)
+    if not np.isfinite(coordinates).all():
+        raise ParticleLostError(
+            "A particle was lost: its coordinates are not finite at the end of the turn. "
+            "Lower the actions, and check the elements' strengths."
+        )
+    return coordinates
+
+
+def _rotations(spins: np.ndarray) -> np.ndarray:
+    if not (np.abs(np.linalg.norm(spins, axis=0) - 1) < 1e-6).all():
+        raise SpinError(
+            "Tracked spins did not keep their length. Look for an element with a strength that "
+            "is not finite, or a SpinRotator whose axis is zero."
+        )
+    return rotations.from_images(*np.split(spins, 2, axis=-1))
