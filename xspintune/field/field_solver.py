@@ -1,5 +1,6 @@
 """The set-up that the tori of one line share, and the solution of one of them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -11,6 +12,7 @@ from ..errors import ParticleLostError, SpinError, TorusError
 from ..maps import choice, sampling
 from ..maps.fitted import FittedMaps
 from ..numerics import fourier
+from ..numerics.effort import Effort
 from ..numerics.threads import single_threaded_blas
 from ..solver import adaptive
 from ..solver.problem import Problem, Solution
@@ -25,16 +27,17 @@ from .options import Options
 from .spin_field import SpinField, data_of
 from .tracked_samples import TrackedSamples
 
-_N_TRACKED_SAMPLES = 2
+_N_TRACKED_SAMPLES = 2  # each field is checked by them, and keeps them to recognize its line
 _INTEGER_TUNE = 3e-9  # sin(πν) that the rounding of a turn cannot tell from zero
-_MOST_TRACKED_SAMPLES = 200_000
+_MOST_TRACKED_SAMPLES = 200_000  # more would take hours on a large ring
+_FITTED_TURN = 1 / 20  # the cost of a turn of the fitted orbit map, in tracked ones
 _CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
 
 
 class FieldSolver:
     """A line made ready for solving: optics, n0 and maybe fitted maps. It neither warns nor prints.
 
-    It holds until the line is changed. `like` is the field_solver from before such a change.
+    It holds until the line is changed. `like` is the solver from before such a change.
     """
 
     def __init__(self, line: xt.Line, options: Options, like: "FieldSolver | None" = None) -> None:
@@ -84,48 +87,65 @@ class FieldSolver:
         near: SpinField | None = None,
         check_by_tracking: bool = True,
         refit: bool = False,
+        effort: Effort | None = None,
     ) -> SpinField:
-        """The field at `actions`. `near` is a neighbour to start from.
+        """The field at `actions`, on fitted maps if they prove good enough, and else by tracking.
 
-        Without `check_by_tracking`, fitted maps go unchecked inside their region. That is
-        for a caller who has the fit checked at a neighbour, and keeps only the field's numbers.
-        With `refit`, a torus that the prepared fit does not serve may get a fit of its own.
+        Parameters
+        ----------
+        near : a neighbour to start from.
+        check_by_tracking : may be False for a caller who has the fit checked at a neighbour, and
+            keeps only the field's numbers. A torus outside the fitted region is always checked.
+        refit : whether a torus may get a fit of its own if the prepared one is not good enough.
         """
-        for is_own in (False, True) if refit else (False,):
-            fitted = self._fit_for(actions[None]) if is_own else self.fitted
-            if not (fitted and actions.any() and fitted.region.reaches(actions)):
-                continue
-            # If no torus is found, tracking decides: it may only have left the fit.
+        effort = effort or Effort()
+        for fitted in self._fits_reaching(actions, refit):
+            # If no torus is found, it may only have left the fitted region.
             with suppress(TorusError, ParticleLostError):
-                near = self._solve_with(fitted, actions, near, check_by_tracking or is_own)
-                # Tracking does not help where a fixed grid is what limits the result.
-                limit = near.residual / convergence.OUTWEIGHED if self.options.n_samples else 0
-                is_good = max(near.map_error, near.torus_error) <= max(self.options.tol, limit)
-                if is_good or self.options.maps == "fitted":
+                must_check = check_by_tracking or fitted is not self.fitted
+                near = self._solve_with(fitted, actions, near, must_check, effort)
+                if self._fit_suffices(near):
                     return near
-        return self._solve_with(self.ring, actions, near)
+        return self._solve_with(self.ring, actions, near, True, effort)
 
-    def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
-        ring, tol = self.ring, self.options.tol
+    def _fits_reaching(self, actions: np.ndarray, refit: bool) -> Iterator[FittedMaps]:
+        if self.fitted and actions.any() and self.fitted.region.reaches(actions):
+            yield self.fitted
+        if refit and (own := self._fit_for(actions[None])) and own.region.reaches(actions):
+            yield own
+
+    def _fit_suffices(self, field: SpinField) -> bool:
+        allowed = self.options.tol
+        if self.options.n_samples:  # tracking does not help where the grid limits the result
+            allowed = max(allowed, field.residual / convergence.OUTWEIGHED)
+        return self.options.maps == "fitted" or max(field.map_error, field.torus_error) <= allowed
+
+    def torus_finder(
+        self, maps: Ring | FittedMaps | None = None, effort: Effort | None = None
+    ) -> TorusFinder:
+        ring, tol, effort = self.ring, self.options.tol, effort or Effort()
         if isinstance(maps, FittedMaps):
-            return TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, maps.region.drift)
-        return TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol)
+            orbit_map = effort.counted(maps.orbit_map, _FITTED_TURN)
+            return TorusFinder(orbit_map, ring.tunes, ring.noise, tol, maps.region.drift)
+        return TorusFinder(effort.counted(ring.orbit_map), ring.tunes, ring.noise, tol)
 
     def _solve_with(
         self,
         maps: Ring | FittedMaps,
         actions: np.ndarray,
         near: SpinField | None,
-        check_by_tracking: bool = True,
+        check_by_tracking: bool,
+        effort: Effort,
     ) -> SpinField:
         if near is not None and near.actions[actions == 0].any():
             near = None
         torus = Torus.linear(actions, self.ring.tunes)
         if self.options.torus == "nonlinear":
             with single_threaded_blas():
-                torus = self.torus_finder(maps).find(actions, data_of(near).torus if near else None)
+                start = data_of(near).torus if near else None
+                torus = self.torus_finder(maps, effort).find(actions, start)
         guess = data_of(near).solution if near and near.converged else None
-        return self.solve_on(torus, maps, guess, check_by_tracking)
+        return self.solve_on(torus, maps, guess, check_by_tracking, effort)
 
     def solve_on(
         self,
@@ -133,15 +153,16 @@ class FieldSolver:
         maps: Ring | FittedMaps | None = None,
         near: Solution | None = None,
         check_by_tracking: bool = True,
+        effort: Effort | None = None,
     ) -> SpinField:
         """The field on a torus that is known already."""
         ring, maps = self.ring, maps or self.ring
+        n0 = self.closed_orbit.n0 if self.has_n0 or not torus.excited.any() else None
         guess = None if near is None else near.harmonics
-        if self.has_n0 or not torus.excited.any():
-            closed_orbit = self.closed_orbit
-            outcome = self._spin_solution(maps, torus, closed_orbit.n0, guess)
-        else:
-            outcome, closed_orbit = self._without_n0(self._spin_solution(maps, torus, None, guess))
+        outcome = self._spin_solution(maps, torus, n0, guess, effort or Effort())
+        outcome, closed_orbit = (
+            self._without_n0(outcome) if n0 is None else (outcome, self.closed_orbit)
+        )
         off_grid = OffGridErrors(ring, torus, outcome.solution, self.options.torus == "nonlinear")
         errors = convergence.Errors(outcome.residual, torus.error)
         if isinstance(maps, FittedMaps):
@@ -177,9 +198,17 @@ class FieldSolver:
         return outcome._replace(solution=solution.oriented(closed_orbit.n0)), closed_orbit
 
     def _spin_solution(
-        self, maps: Ring | FittedMaps, torus: Torus, n0: np.ndarray | None, guess: np.ndarray | None
+        self,
+        maps: Ring | FittedMaps,
+        torus: Torus,
+        n0: np.ndarray | None,
+        guess: np.ndarray | None,
+        effort: Effort,
     ) -> adaptive.Outcome:
         settings = self.options.settings
+        if settings.solver == "auto" and not self.options.n_samples:
+            allowed = effort.most_samples * adaptive.BYTES_PER_SAMPLE
+            settings = settings._replace(max_memory=min(settings.max_memory, allowed))
         most_samples = int(settings.max_memory / adaptive.BYTES_PER_SAMPLE)
         if maps is self.ring:
             most_samples = min(most_samples, _MOST_TRACKED_SAMPLES)

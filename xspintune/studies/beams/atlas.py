@@ -10,10 +10,10 @@ from contextlib import suppress
 import numpy as np
 
 from ...errors import ParticleLostError
+from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier, rotations
 from . import hierarchy
-from .budget import LimitedFieldSolver
 from .hierarchy import Node
 from .series import Series
 from .sparse_grid import Sample, SparseGrid
@@ -29,7 +29,7 @@ class Atlas:
 
     def __init__(
         self,
-        field_solver: LimitedFieldSolver,
+        field_solver: FieldSolver,
         coordinates: np.ndarray,
         offsets: np.ndarray,
         tol: float,
@@ -138,7 +138,7 @@ def _with_own_parts(surplus: Series) -> np.ndarray:
     return np.hstack([distortion, distortion[:, :2] * np.transpose(own)])
 
 
-def _reach(field_solver: LimitedFieldSolver, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _reach(field_solver: FieldSolver, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """How far each axis must go."""
     sizes = np.abs(modes)
     floors = 1e-9 * sizes.max() + 1e3 * field_solver.ring.noise
@@ -156,7 +156,7 @@ def _extent(sizes: np.ndarray, rounding: float) -> float:
     return 1.1 * min(moving.max(), 1.5 * np.quantile(moving, 0.99)) if moving.size else 0.0
 
 
-def _driven_amplitudes(field_solver: LimitedFieldSolver, reach: np.ndarray) -> np.ndarray:
+def _driven_amplitudes(field_solver: FieldSolver, reach: np.ndarray) -> np.ndarray:
     """How far the other modes move each one, which in a weak mode may exceed its own size."""
     driven = np.zeros(3)
     for mode in np.flatnonzero(reach):

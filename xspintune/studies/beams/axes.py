@@ -6,13 +6,14 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import SpinError
+from ...field.field_solver import FieldSolver
 from ...field.particle_actions import place_of, surviving
+from ...numerics.effort import EffortExhaustedError
 from ...torus.normal_form import Ring
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
 from .atlas import Atlas
-from .budget import LimitedFieldSolver, OverBudgetError
-from .tori import n_through, off_momentum, sharpened, solver_options
+from .tori import effort_for, n_through, off_momentum, sharpened, solver_options
 
 _N_EXACT = 6
 _FIRST_TORI = 40  # a grid needs about these before its estimates mean much
@@ -44,7 +45,7 @@ def axes_of(
     if "delta0" in options:
         raise SpinError("Each particle has its own delta. In place of delta0, use method='4d'.")
     keywords = {**options, "at": options.get("at") or place_of(line, alive)}
-    field_solver = LimitedFieldSolver(line, solver_options(tol, max_tori, keywords))
+    field_solver = FieldSolver(line, solver_options(tol, max_tori, keywords))
     require_own_kind(field_solver.ring.turn, alive)
     offsets = np.zeros(len(indices))
     if field_solver.ring.method == "4d":
@@ -65,7 +66,7 @@ def axes_of(
 
 
 def _interpolated(
-    field_solver: LimitedFieldSolver,
+    field_solver: FieldSolver,
     coordinates: np.ndarray,
     offsets: np.ndarray,
     tol: float,
@@ -80,7 +81,7 @@ def _interpolated(
     checked = np.random.default_rng(1).permutation(np.flatnonzero(~mended))[:_N_EXACT]
     solved = np.concatenate([checked, np.flatnonzero(mended)])
     exact, found, failure = _solved_one_by_one(
-        field_solver, coordinates[:, solved], offsets[solved], effort=1 / _N_EXACT
+        field_solver, coordinates[:, solved], offsets[solved], share_of_beam=1 / _N_EXACT
     )
     has_n = ~np.isnan(exact[0])
     misses = np.where(has_n, np.linalg.norm(exact - n[:, solved], axis=0), found)
@@ -109,19 +110,19 @@ def _obstacle(
 
 
 def _solved_one_by_one(
-    field_solver: LimitedFieldSolver,
+    field_solver: FieldSolver,
     coordinates: np.ndarray,
     offsets: np.ndarray,
-    effort: float = np.inf,
+    share_of_beam: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """n and its errors, and why a particle has none. Both are NaN if the search was given up."""
     n, errors, failure = np.full((3, len(offsets)), np.nan), np.full(len(offsets), np.nan), ""
     for index, offset in enumerate(offsets):
         try:
             own = off_momentum(field_solver, offset)
-            own.allow(effort)
-            n[:, index], errors[index] = n_through(own, coordinates[:, index])
-        except OverBudgetError:
+            effort = effort_for(share_of_beam, own.options)
+            n[:, index], errors[index] = n_through(own, coordinates[:, index], effort)
+        except EffortExhaustedError:
             continue
         except SpinError as error:
             errors[index], failure = _NO_FIELD, str(error)

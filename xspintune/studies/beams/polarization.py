@@ -11,9 +11,9 @@ import xtrack as xt
 
 from ...errors import ConvergenceWarning, SpinError
 from ...field.closed_orbit import warn_of_ring
+from ...field.field_solver import FieldSolver
 from . import hierarchy
 from .amplitudes import geometric_emittances
-from .budget import LimitedFieldSolver
 from .hierarchy import Node
 from .random_tori import FEWEST_TORI, Estimate, random_mean
 from .series import Series
@@ -76,7 +76,7 @@ def beam_polarization(
     for name in (name for name, emittance in given.items() if emittance.ndim):
         raise SpinError(f"{name} is an array. beam_polarization takes one beam at a time.")
     emittances = np.array(list(given.values()))
-    field_solver = LimitedFieldSolver(line, checked)
+    field_solver = FieldSolver(line, checked)
     field_solver.require_modes(emittances)
     n_sigma = float(np.sqrt(-2 * np.log(_TAIL * tol)))
     tori = BeamTori(field_solver, n_sigma * np.sqrt(emittances))

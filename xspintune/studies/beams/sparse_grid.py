@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SpinError
+from ...numerics.effort import EffortExhaustedError
 from . import hierarchy
-from .budget import OverBudgetError
 from .dips import Surroundings, hidden_share
 from .hierarchy import ROOT, Node
 from .series import Series
@@ -113,7 +113,7 @@ class SparseGrid:
         self.weights[node] = self.weight(node)
         try:
             sample = self.sample(node)
-        except OverBudgetError as error:
+        except EffortExhaustedError as error:
             # As if its parents had not been refined in this direction.
             parents = [hierarchy.parent(node, axis) for axis in hierarchy.axes_of(node)]
             self._sizes[node] = self.doubts[node] = max(self._sizes[other] for other in parents)
