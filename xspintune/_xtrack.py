@@ -421,6 +421,18 @@ def with_knobs_on_extra_gradients(line: xt.Line) -> set[int]:
     return found
 
 
+def fields_driven_by(line: xt.Line, variable: str) -> set[tuple[str | None, str]]:
+    """The (element, field) that a variable moves, through any chain of expressions. The element
+    is None for whatever is neither a variable nor a plain field."""
+    found: set[tuple[str | None, str]] = set()
+    for task in line._xdeps_manager.find_tasks([line.vars[variable]]):
+        owner = getattr(task.taskid, "_owner", None)
+        if getattr(owner, "_key", None) != "vars":
+            is_field = getattr(getattr(owner, "_owner", None), "_key", None) == "element_refs"
+            found.add((owner._key, task.taskid._key) if is_field else (None, ""))  # type: ignore[union-attr]
+    return found
+
+
 def driven_fields(line: xt.Line, element: Any) -> list[tuple[str, int | None]]:
     """The fields of `element` that an expression drives, each with its index if it has one."""
     found = []

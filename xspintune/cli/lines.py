@@ -8,10 +8,10 @@ import xtrack as xt
 from .. import _xtrack
 from ..built_in_rings import hera_like_ring, yokoya_ring
 from ..lines.names import spelling_among, variable_names
+from ..lines.settings import set_variable
 from ..readers import load
 from ..readers.reference import beam_of, requested_beam, set_reference_particle
 from ..snakes.insertion import insert_snake
-from ..studies.scan.plan import set_variable
 from .arguments import Snake
 
 _BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}

@@ -4,10 +4,10 @@ import warnings
 from dataclasses import dataclass, field, replace
 
 import xtrack as xt
-from scipy.constants import speed_of_light
 
 from .. import _xtrack
 from ..errors import SpinError, SpinWarning
+from ..lines.settings import reference_at
 from ..lines.species import Species, finite_number, momentum, recognise, species_named
 
 _DEFAULT_P0C = 1e9  # of an xt.Particles that was given no energy
@@ -74,10 +74,7 @@ def set_reference_particle(line: xt.Line, saved: Beam | None, requested: Beam) -
         line.particle_ref = particle
         return
     if requested.energy:
-        particle = particle.copy()  # other lines of the environment may share it
-        particle.p0c = momentum(species.mass0, energy)
-        particle.t_sim = line.get_length() / (particle.beta0[0] * speed_of_light)
-        line.particle_ref = particle
+        line.particle_ref = particle = reference_at(line, momentum(species.mass0, energy))
     if particle.anomalous_magnetic_moment[0] != moment:  # else a knob on it would be lost
         particle.anomalous_magnetic_moment = moment
 

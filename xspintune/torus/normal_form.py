@@ -4,6 +4,7 @@ The three modes are complex numbers a = √(2J)·exp(iφ), made from the normali
 twiss's ``W_matrix`` as X − iP. Linear motion multiplies each by exp(2πi·tune).
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,6 +107,20 @@ class Ring:
                 "and Qx + Qy = integer, and remove elements that damp or accelerate."
             )
 
+    def with_tune_shifts(self, shifts: np.ndarray) -> "Ring":
+        """The ring with a phase advance at the end of its turn, which raises the three tunes by
+        `shifts` and leaves spins alone."""
+        ring, optics = copy(self), self.optics
+        starts = optics.closed_orbit[:, None] + np.eye(6, 7)
+        modes = optics.modes(starts)
+        changes = optics.coordinates(np.exp(2j * np.pi * shifts)[:, None] * modes)
+        changes -= optics.coordinates(modes)
+        slopes = changes[:, :6] - changes[:, 6:]
+        ring.turn = copy(self.turn)
+        ring.turn.phase_shifter = np.c_[np.eye(6) + slopes, -slopes @ optics.closed_orbit]
+        ring.tunes = shifted_tunes(self.tunes, shifts)
+        return ring
+
     def orbit_map(self, modes: np.ndarray) -> np.ndarray:
         return self.optics.modes(self.turn.orbit(self.optics.coordinates(modes)))
 
@@ -149,6 +164,13 @@ class Ring:
             places = np.array([np.ones(len(particles.x)), particles.x, particles.y])
             self.turn.vector_potential = np.linalg.lstsq(places.T, potential.T)[0].T
         return float(np.abs(near).max()), float(mixing)
+
+
+def shifted_tunes(tunes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`shifts` has the modes on its first axis. The betatron tunes stay in [0, 1)."""
+    shifted = (tunes + shifts.T).T
+    shifted[:2] %= 1
+    return shifted
 
 
 def _optics_at_start(twiss: xt.TwissTable, turn: Turn, method: str) -> Optics:

@@ -147,6 +147,8 @@ class Turn:
         particle = _xtrack.reference_particle(line)
         self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
         self.momenta = np.full(self.n_elements + 1, self.reference["p0c"])
+        # A matrix (6, 7) on (coordinates, 1) at the end of the turn, which leaves spins alone.
+        self.phase_shifter: np.ndarray | None = None
         # (ax, ay) as a linear function of (1, x, y). It is not zero inside a solenoid.
         self.vector_potential = np.zeros((2, 3))
 
@@ -193,13 +195,13 @@ class Turn:
 
     def orbit(self, coordinates: np.ndarray) -> np.ndarray:
         """The coordinates a turn later."""
-        return np.hstack([_end_point(batch) for batch in self._batches(coordinates, False)])
+        return np.hstack([self._end_point(batch) for batch in self._batches(coordinates, False)])
 
     def orbit_and_spin(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates a turn later, and the spin rotations as quaternions of either sign."""
         ends, maps = [np.zeros((6, 0))], [np.zeros((4, 0))]
         for batch in self._batches(coordinates, True):
-            ends.append(np.split(_end_point(batch), 2, axis=1)[0])
+            ends.append(np.split(self._end_point(batch), 2, axis=1)[0])
             maps.append(_rotations(stacked(batch, SPINS)))
         return np.hstack(ends), np.hstack(maps)
 
@@ -221,7 +223,7 @@ class Turn:
                     done += count
                 spins[:, index] = live
         self._require_alive(particles)
-        return np.split(_end_point(particles), 2, axis=1)[0], _rotations(spins)
+        return np.split(self._end_point(particles), 2, axis=1)[0], _rotations(spins)
 
     def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
         for start in range(0, coordinates.shape[1], _BATCH):
@@ -247,15 +249,16 @@ class Turn:
             f"{state}). {remedy}"
         )
 
-
-def _end_point(particles: xt.Particles) -> np.ndarray:
-    coordinates = stacked(particles, COORDINATES)
-    if not np.isfinite(coordinates).all():
-        raise ParticleLostError(
-            "A particle was lost: its coordinates are not finite at the end of the turn. "
-            "Lower the actions, and check the elements' strengths."
-        )
-    return coordinates
+    def _end_point(self, particles: xt.Particles) -> np.ndarray:
+        coordinates = stacked(particles, COORDINATES)
+        if not np.isfinite(coordinates).all():
+            raise ParticleLostError(
+                "A particle was lost: its coordinates are not finite at the end of the turn. "
+                "Lower the actions, and check the elements' strengths."
+            )
+        if self.phase_shifter is None:
+            return coordinates
+        return self.phase_shifter[:, :6] @ coordinates + self.phase_shifter[:, 6:]
 
 
 def _rotations(spins: np.ndarray) -> np.ndarray:

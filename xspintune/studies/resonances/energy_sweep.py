@@ -8,9 +8,10 @@ import numpy as np
 import xtrack as xt
 from scipy.interpolate import CubicSpline
 
+from ...field.closed_orbit import ring_for
 from ...field.options import Options
+from ...lines.settings import line_set_to
 from ...torus.normal_form import Ring
-from ..scan.plan import Plan
 
 # In G·γ. The one-turn quaternion goes round once in 2 units, which splines then follow to 1e-4.
 _STEP = 0.1
@@ -44,10 +45,8 @@ class EnergySweep:
 
     @contextmanager
     def ring_at(self, g_gamma: float) -> Iterator[Ring]:
-        options = self.options
-        setting = {"g_gamma": g_gamma, "delta0": options.delta0}
-        with Plan.checked(self.line, options, (0, 0, 0), setting, {}).applied(self.line, 0):
-            self._last = Ring(self.line, options.at, options.method, options.delta0, self._last)
+        with line_set_to(self.line, {"g_gamma": g_gamma}):
+            self._last = ring_for(self.line, self.options, self._last)
             yield self._last
 
     def folded_spin_tunes(self) -> np.ndarray:

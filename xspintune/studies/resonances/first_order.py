@@ -17,11 +17,11 @@ from ...field.closed_orbit import spin_on_closed_orbit, warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.options import Options, checked_actions, real_array
 from ...files.tables import Table
+from ...lines.settings import momenta
 from ...numerics import rotations
 from ...numerics.resonance_names import Resonance
 from ...torus.normal_form import Ring
 from ...tracking.turn import Turn
-from ..scan.plan import Plan
 from .columns import naming_columns
 from .energy_sweep import Crossing, EnergySweep
 
@@ -84,7 +84,7 @@ def resonance_strengths(
     if actions.ndim > 1 or not actions.any():
         raise SpinError("Give one number for each action, and at least one above zero, as jy=1e-8.")
     own_momentum = Turn(line, at).momenta[0]
-    ends = _g_gamma_range(line, options, {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c})
+    ends = _g_gamma_range(line, {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c})
     if actions[2] and Ring(line, at, method, delta0).method == "4d":
         FieldSolver(line, options).require_modes(actions)
     sweep = EnergySweep(line, options, *ends)
@@ -103,19 +103,14 @@ def resonance_strengths(
     return table
 
 
-def _g_gamma_range(
-    line: xt.Line, options: Options, energies: dict[str, ArrayLike | None]
-) -> list[float]:
+def _g_gamma_range(line: xt.Line, energies: dict[str, ArrayLike | None]) -> list[float]:
     given = {name: real_array(name, v) for name, v in energies.items() if v is not None}
     if len(given) != 1 or any(v.shape != (2,) or v[0] == v[1] for v in given.values()):
         raise SpinError(
             "Give one of g_gamma, energy0 and p0c, as the two ends of a range: g_gamma=(40, 50)."
         )
-    plan, ends = Plan.checked(line, options, (0, 0, 0), given, {}), []
-    for index in range(2):
-        with plan.applied(line, index):
-            particle = line.particle_ref
-            ends.append(float(particle.anomalous_magnetic_moment[0] * particle.gamma0[0]))
+    particle, p0c = line.particle_ref, momenta(line, *given.popitem())
+    ends = (particle.anomalous_magnetic_moment[0] * np.hypot(1, p0c / particle.mass0)).tolist()
     if abs(ends[1] - ends[0]) > _WIDEST_RANGE:
         raise SpinError(
             f"The range goes from G*gamma = {ends[0]:.6g} to {ends[1]:.6g}. Check its unit, or "

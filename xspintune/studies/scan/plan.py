@@ -1,22 +1,19 @@
 """The points of a scan, how they are grouped into tasks, and how a line is set to one."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ... import _xtrack
 from ...errors import SpinError
 from ...field.options import ACTIONS, Options, broadcast, checked_actions, real_array
-from ...lines.names import variable_name, variable_names
-from ...lines.species import momentum
+from ...lines.names import variable_names
+from ...lines.settings import ENERGIES, line_set_to, momenta
 from .rows import RESULT_COLUMNS
 
-ENERGIES = ("g_gamma", "energy0", "p0c")
 POINTS_A_TASK = 8
 
 
@@ -75,35 +72,8 @@ class Plan:
         """Inside, the line is set for the point `index`. Yields that point's options."""
         setting = dict(zip(self.names, self.settings[index].tolist(), strict=True))
         options = replace(self.options, delta0=setting.pop("delta0", None))
-        energy = {name: setting.pop(name) for name in ENERGIES if name in setting}
-        with ExitStack() as undo:
-            for spelling, value in setting.items():
-                name = variable_name(line, spelling)
-                expression = line.get_expr(name)
-                before = line.vars.val[name] if expression is None else expression
-                undo.callback(line.vars.__setitem__, name, before)
-                set_variable(line, name, value)
-            if energy:
-                undo.enter_context(_xtrack.reference_replaced(line, _at_energy(line, energy)))
+        with line_set_to(line, setting):
             yield options
-
-
-def set_variable(line: xt.Line, name: str, value: float) -> None:
-    try:
-        line.vars[name] = value
-    except (ArithmeticError, ValueError) as error:
-        raise SpinError(
-            f"The line's expressions fail at {name} = {value}: {error}. Leave it out."
-        ) from error
-
-
-def _at_energy(line: xt.Line, energy: dict[str, float]) -> xt.Particles:
-    own: Any = line.particle_ref
-    moment = own.anomalous_magnetic_moment[0]
-    if "g_gamma" in energy:
-        energy = {"gamma0": energy["g_gamma"] / moment}
-    kept = {name: getattr(own, name) for name in ("mass0", "q0", "chi", "charge_ratio", "pdg_id")}
-    return xt.Particles(anomalous_magnetic_moment=moment, **kept, **energy)
 
 
 def _check_variables(line: xt.Line, variables: Mapping[str, ArrayLike]) -> None:
@@ -120,15 +90,8 @@ def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:
     given = [name for name in ENERGIES if name in values]
     if len(given) > 1:
         raise SpinError(f"{' and '.join(given)} each set the energy. Give only one of them.")
-    particle = line.particle_ref
-    at_rest = particle.anomalous_magnetic_moment[0]
     for name in given:
-        if name != "g_gamma" and values[name].size:
-            momentum(particle.mass0, {name: float(values[name].min())})  # refuses what is too low
-        elif (values[name] * np.sign(at_rest) <= abs(at_rest)).any():
-            raise SpinError(
-                f"A particle at rest has g_gamma = {at_rest:g}. Give values beyond that, with the "
-                "sign of G."
-            )
+        if values[name].size:
+            momenta(line, name, values[name])
     if "delta0" in values and (values["delta0"] <= -1).any():
         raise SpinError("delta0 is a relative momentum offset. Give values above -1.")
