@@ -125,6 +125,10 @@ WITH_MADX = {
     ),
     "makethin": sequence_with("qf, at=1; b: mb, e1=.1, at=3; qd, at=6;")
     + "select, flag=makethin, slice=3; makethin, sequence=ring; use, sequence=ring;",
+    "namesakes": sequence_with(
+        "c, at=2; c, at=6;", before="c: sequence, l=2; qf, at=0.5; qd, at=1.5; endsequence;"
+    )
+    + "select, flag=makethin, slice=2; makethin, sequence=ring; use, sequence=ring;",
     "matrix": line_with("x: matrix, l=.1, rm12=.1, rm21=.01, rm22=1.001, kick2=1e-5;"),
 }
 

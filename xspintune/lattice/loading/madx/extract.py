@@ -76,17 +76,20 @@ class _Reader:
         self._madx = madx
         self._arrows: dict[str, str] = {}
         self._defaults: dict[str, dict[str, Any]] = {}
-        self._attributes: dict[str, dict[str, Attribute]] = {}
+        self._first: dict[str, Element] = {}
 
     def item(self, node: Any, repeated: bool) -> Element | Gap:
         if node.occ_cnt == 0 and node.base_name == "drift":  # MAD-X's filling of a gap
             return Gap(float(node.length))
-        if node.name not in self._attributes:
-            self._attributes[node.name] = self._read_attributes(node)
+        element = Element(node.name, node.base_name, self._read_attributes(node))
+        first = self._first.setdefault(node.name, element)
         errors = _errors(node)
+        if element == first and not errors:
+            return first
         # Errors belong to one occurrence, which then cannot share the element with the others.
-        name = f"{node.name}:{node.occ_cnt}" if errors and repeated else node.name
-        return Element(name, node.base_name, self._attributes[node.name] | errors)
+        # Nor can a namesake: makethin leaves a marker with the name of a magnet that may remain.
+        name = f"{node.name}:{node.occ_cnt}" if repeated else node.name
+        return Element(name, node.base_name, element.attributes | errors)
 
     def quantity(self, value: float, expression: str | None) -> Quantity:
         return Quantity(float(value), self.resolve(expression) if expression else None)
