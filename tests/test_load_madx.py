@@ -129,6 +129,10 @@ WITH_MADX = {
         "c, at=2; c, at=6;", before="c: sequence, l=2; qf, at=0.5; qd, at=1.5; endsequence;"
     )
     + "select, flag=makethin, slice=2; makethin, sequence=ring; use, sequence=ring;",
+    "errors in a repeated subsequence": sequence_with(
+        "c, at=2; c, at=6;", before="c: sequence, l=2; qf, at=0.5; qd, at=1.5; endsequence;"
+    )
+    + "select, flag=error, class=quadrupole; ealign, dx:=1e-4*gauss();",
     "matrix": line_with("x: matrix, l=.1, rm12=.1, rm21=.01, rm22=1.001, kick2=1e-5;"),
 }
 

@@ -77,18 +77,20 @@ class _Reader:
         self._arrows: dict[str, str] = {}
         self._defaults: dict[str, dict[str, Any]] = {}
         self._first: dict[str, Element] = {}
+        self._seen: Counter[str] = Counter()  # MAD-X's count restarts in a repeated subsequence
 
     def item(self, node: Any, repeated: bool) -> Element | Gap:
         if node.occ_cnt == 0 and node.base_name == "drift":  # MAD-X's filling of a gap
             return Gap(float(node.length))
         element = Element(node.name, node.base_name, self._read_attributes(node))
+        self._seen[node.name] += 1
         first = self._first.setdefault(node.name, element)
         errors = _errors(node)
         if element == first and not errors:
             return first
         # Errors belong to one occurrence, which then cannot share the element with the others.
         # Nor can a namesake: makethin leaves a marker with the name of a magnet that may remain.
-        name = f"{node.name}:{node.occ_cnt}" if repeated else node.name
+        name = f"{node.name}:{self._seen[node.name]}" if repeated else node.name
         return Element(name, node.base_name, element.attributes | errors)
 
     def quantity(self, value: float, expression: str | None) -> Quantity:
@@ -126,7 +128,8 @@ class _Reader:
             value, expression = parameter.value, parameter.expr
             deferred = any(expression) if isinstance(expression, list) else expression
             stated = name == "entrance" and parameter.inform
-            if value == defaults.get(name) and not deferred and not stated:
+            is_place = name in ("at", "from")  # of this occurrence, and no part of the element
+            if is_place or (value == defaults.get(name) and not deferred and not stated):
                 continue
             if isinstance(value, list):
                 attributes[name] = list(map(self.quantity, value, expression))
