@@ -8,8 +8,7 @@ import pytest
 import xtrack as xt
 
 import xspintune as xst
-from xspintune.studies.around import around_ring, field_at
-from xspintune.studies.around import table as around_table
+from xspintune.studies.around import around_ring, field_at, ring_table
 
 DATA = Path(__file__).parents[1] / "data"
 PHASES = np.array([[0.3, 2.0, 4.4], [1.1, 5.0, 0.2], [2.5, 0.7, 3.9]])
@@ -86,10 +85,10 @@ def test_table_does_not_depend_on_where_the_field_was_solved(fodo, field):
 
 def test_grid_grows_from_a_start_that_is_too_coarse(snake_field, monkeypatch):
     expected = around_ring(snake_field, tol=1e-9)
-    monkeypatch.setattr(around_table, "first_counts", lambda *_: np.array([2, 2, 1]))
+    monkeypatch.setattr(ring_table, "first_counts", lambda *_: np.array([2, 2, 1]))
     np.testing.assert_allclose(around_ring(snake_field).p_lim, expected.p_lim, atol=1e-8)
 
-    monkeypatch.setattr(around_table, "_MOST_SAMPLES", 4)
+    monkeypatch.setattr(ring_table, "_MOST_SAMPLES", 4)
     with pytest.warns(xst.ConvergenceWarning, match="averages over the torus"):
         coarse = around_ring(snake_field)
     assert not coarse.converged
@@ -98,8 +97,8 @@ def test_grid_grows_from_a_start_that_is_too_coarse(snake_field, monkeypatch):
 
 def test_memory_does_not_grow_with_samples_times_elements(fodo, field, monkeypatch):
     n_samples = 4000
-    monkeypatch.setattr(around_table, "first_counts", lambda *_: np.array([1, n_samples, 1]))
-    monkeypatch.setattr(around_table, "_BATCH", 400)
+    monkeypatch.setattr(ring_table, "first_counts", lambda *_: np.array([1, n_samples, 1]))
+    monkeypatch.setattr(ring_table, "_BATCH", 400)
     tracemalloc.start()
     try:
         table = around_ring(field)

@@ -110,7 +110,8 @@ def test_averaging_leaves_the_line_and_its_monitors_alone():
     [
         ({"jy": [1e-9, 2e-9]}, "one number"),
         ({"phi_y": [0, 1]}, "one number"),
-        ({"max_turns": 3}, "too few"),
+        ({"max_turns": 3}, "32 or more"),
+        ({"max_turns": 100.0}, "whole number"),
         ({"tol": -1}, "out of range"),
         ({"jzeta": 1e-6}, "synchrotron motion"),
     ],

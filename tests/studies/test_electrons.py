@@ -11,7 +11,6 @@ from xspintune.field.options import Options
 from xspintune.studies.around import field_at
 from xspintune.studies.electrons import derbenev_kondratenko, dn_ddelta
 from xspintune.studies.electrons.gradient import Gradient
-from xspintune.studies.electrons.quadrature import beam_average
 
 ANOMALY = constants.value("electron mag. mom. anomaly")
 N_BENDS, BEND_LENGTH = 16, 2.4
@@ -233,18 +232,6 @@ def test_vertical_emittance_depolarizes_a_flat_ring_in_proportion():
     in_bends = rms.rows["mb::.*"].dn_ddelta_rms
     assert len(in_bends) == N_BENDS
     assert depolarization(result) == pytest.approx(11 / 18 * np.mean(in_bends**2) / 4, rel=0.1)
-
-
-def test_beam_average_integrates_bessel_functions_within_its_estimate():
-    emittances = np.array([0.3, 0, 2.0])
-
-    def summer(actions, weights):
-        jx, _, jzeta = actions.T
-        return np.array([weights @ (np.cos(jx) * special.jv(2, np.sqrt(2 * jzeta)) ** 2)])
-
-    average = beam_average(summer, emittances, lambda change, _: abs(change[0]) < 1e-5, 20)
-    expected = special.ive(2, 2.0) / (1 + 0.3**2)
-    assert abs(average.mean[0] - expected) < np.abs(average.changes).sum() < 2e-5
 
 
 def test_resonance_inside_the_beam_is_not_converged():

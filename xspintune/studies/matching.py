@@ -13,7 +13,7 @@ from ..field.field_solver import FieldSolver
 from ..field.options import Options, checked_actions
 from ..field.spin_field import SpinField
 from ..tracking.turn import Turn
-from .around.table import require_fraction
+from .checks import require_fraction
 
 _REFUSED = 1e100  # the miss that a point without a value is given, so that the optimizer backs off
 

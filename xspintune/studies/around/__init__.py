@@ -1,6 +1,6 @@
 """Carrying a solved field around the ring."""
 
-from .moved import field_at
-from .table import around_ring
+from .carried_field import field_at
+from .ring_table import around_ring
 
 __all__ = ["around_ring", "field_at"]

@@ -1,27 +1,19 @@
 """The limiting polarization of a Gaussian beam."""
 
-import warnings
 from dataclasses import dataclass
-from functools import cache
-from math import prod
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError
+from ...errors import SpinError
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
-from . import hierarchy
+from ..checks import warn_if_unconverged
+from ..gaussian_average import AdaptiveGrid, SpinSpectrum, TorusValue, beam_average, torus_by_torus
+from ..gaussian_average.sparse_grid import NEGLIGIBLE
 from .amplitudes import geometric_emittances
-from .hierarchy import Node
-from .random_tori import FEWEST_TORI, Estimate, random_mean
-from .series import Series
-from .sparse_grid import Sample, SparseGrid
-from .tori import BeamTori, solver_options, surroundings_of
-
-_BEYOND_THE_GRID = 0.02  # an error that a few hundred random tori undercut
-_TAIL = 0.01  # the share of tol that the beam beyond the outermost tori of one mode may take
+from .beam_solver import NO_FIELD, BeamSolver, solver_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,57 +70,18 @@ def beam_polarization(
     emittances = np.array(list(given.values()))
     field_solver = FieldSolver(line, checked)
     field_solver.require_modes(emittances)
-    n_sigma = float(np.sqrt(-2 * np.log(_TAIL * tol)))
-    tori = BeamTori(field_solver, n_sigma * np.sqrt(emittances))
+    rule = AdaptiveGrid(tol, max_tori)
+    beam_solver = BeamSolver(field_solver, rule.n_sigma * np.sqrt(emittances))
 
-    def sample(node: Node) -> Sample:
-        field = tori.field_at(node, weight(node))
-        mean_n = Series(np.zeros((1, 3), dtype=int), field.mean_n[None])
-        return Sample(mean_n, field.n_error, surroundings_of(field, tol / 100))
+    def mean_n(actions: np.ndarray, share: float) -> TorusValue:
+        field = beam_solver.solve(actions, share)
+        return TorusValue(field.mean_n, field.n_error, SpinSpectrum.of(field, NEGLIGIBLE * tol))
 
-    def weight(node: Node) -> float:
-        return prod(_gaussian_mean(place, n_sigma) for place in node)
-
-    grid = SparseGrid(sample, weight, tori.first_places, tol)
-    estimate = _integrated(grid, tori, n_sigma, max_tori)
+    average = beam_average(torus_by_torus(mean_n), emittances, rule)
     warn_of_ring(field_solver.ring, 2 * emittances)
-    tail = 2 * _TAIL * tol * np.count_nonzero(emittances)
-    error, reason = min(2.0, float(estimate.error + tail)), ""
+    error, reason = min(NO_FIELD, float(average.error.max())), ""
     if error > tol:
-        reason = f"The error is {error:.1e}, above tol = {tol:g}. {estimate.obstacle}"
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
-    p_lim = min(1.0, float(np.linalg.norm(estimate.mean_n)))
-    return BeamPolarization(p_lim, estimate.mean_n, error, not reason, reason, estimate.n_tori)
-
-
-def _integrated(grid: SparseGrid, tori: BeamTori, n_sigma: float, max_tori: int) -> Estimate:
-    """By the grid, unless a quarter of the tori leave it far from `tol` in several modes."""
-    grid.grow(max_tori // 4)
-    left = max_tori - len(grid.weights)
-    is_stuck = grid.error > max(grid.tol, _BEYOND_THE_GRID)
-    if is_stuck and np.count_nonzero(tori.amplitudes) > 1 and left >= FEWEST_TORI:
-        sampled = random_mean(tori, n_sigma, 0.9 * grid.tol, left)
-        better = min(sampled, _summed(grid), key=lambda estimate: estimate.error)
-        return better._replace(n_tori=sampled.n_tori + len(grid.weights))
-    grid.grow(max_tori)
-    return _summed(grid)
-
-
-def _summed(grid: SparseGrid) -> Estimate:
-    # No basis function changes its sign, so the weights are also those of the quadrature.
-    mean_n = np.zeros(3)
-    for node, surplus in grid.surpluses.items():
-        mean_n += grid.weights[node] * surplus.coefficients.real.sum(axis=0)
-    return Estimate(mean_n, grid.error, grid.obstacle(), len(grid.weights))
-
-
-@cache
-def _gaussian_mean(place: float, n_sigma: float) -> float:
-    """The mean of a place's cubic over a Gaussian beam, on an axis that ends at `n_sigma`."""
-    if not place:
-        return 1.0
-    abscissas, weights = np.polynomial.legendre.leggauss(32)
-    width = hierarchy.half_width(place)
-    points = place + width * abscissas
-    density = n_sigma**2 * points * np.exp(-((n_sigma * points) ** 2) / 2)
-    return float(width * weights @ (density * hierarchy.cubic(place, points)))
+        reason = f"The error is {error:.1e}, above tol = {tol:g}. {average.error_source}"
+    warn_if_unconverged(reason)
+    p_lim = min(1.0, float(np.linalg.norm(average.mean)))
+    return BeamPolarization(p_lim, average.mean, error, not reason, reason, average.n_tori)

@@ -7,12 +7,13 @@ import numpy as np
 import xtrack as xt
 
 from ... import _xtrack
-from ...errors import ConvergenceWarning, SpinError, SpinWarning
+from ...errors import SpinError, SpinWarning
 from ...field.closed_orbit import warn_of_ring
 from ...field.particle_actions import surviving
 from ...files.tables import Table
 from ...tracking.turn import SPINS, stacked
-from .axes import Axes, axes_of
+from ..checks import warn_if_unconverged
+from .particle_n_axes import ParticleNAxes, n_axes_of
 
 
 def align_spins(
@@ -46,7 +47,7 @@ def align_spins(
         - `converged`: whether `error` is within `tol`; if not, `reason` says why
         - `n_tori`: how many tori were solved for the result
     """
-    axes = axes_of(line, particles, tol, max_tori, options)
+    axes = n_axes_of(line, particles, tol, max_tori, options)
     # Warnings may be errors, so they all come before the change.
     warn_of_ring(axes.ring, axes.typical_actions)
     table = _reported(particles, axes, tol, {})
@@ -80,19 +81,19 @@ def spin_action(
             "The particles' spins are all zero, which is xtrack's default. Set spin_x, spin_y and "
             "spin_z, or call xst.align_spins."
         )
-    axes = axes_of(line, particles, tol, max_tori, options)
+    axes = n_axes_of(line, particles, tol, max_tori, options)
     warn_of_ring(axes.ring, axes.typical_actions)
     projections = (stacked(particles, SPINS)[:, axes.indices] * axes.n).sum(axis=0)
     return _reported(particles, axes, tol, {"spin_action": projections})
 
 
 def _reported(
-    particles: xt.Particles, axes: Axes, tol: float, further: dict[str, np.ndarray]
+    particles: xt.Particles, axes: ParticleNAxes, tol: float, further: dict[str, np.ndarray]
 ) -> xt.Table:
     error, reason = float(np.fmax(axes.errors.mean(), axes.measured_error)), ""
     if not error <= tol:
-        reason = f"The mean error of n is {error:.1e}, above tol = {tol:g}. {axes.obstacle}"
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=3)
+        reason = f"The mean error of n is {error:.1e}, above tol = {tol:g}. {axes.error_source}"
+    warn_if_unconverged(reason, stacklevel=3)
     columns = {
         "particle_id": np.array(particles.particle_id[axes.indices]),
         **further,

@@ -11,18 +11,19 @@ from ...errors import SpinError
 from ...torus.normal_form import Ring
 from ...tracking.energy_loss import loss_per_turn
 from ...tracking.periodic_solution import periodic_twiss
-from ..around.passage import row_stops
+from ..around.element_by_element import row_stops
 from .gradient import Slopes
 
 # Elements that radiate less than this share of the strongest one are left out.
 _FAINT = 1e-12
+_STRAIGHT = 1e-6  # in radians: a closed orbit that bends less in all is only rounding
 # Gauss's rule on [0, 1], which is exact for the square of a parabola.
 _PLACES = (1 + np.sqrt(3 / 5) * np.array([-1, 0, 1])) / 2
 _PLACE_WEIGHTS = np.array([5, 8, 5]) / 18
 SOKOLOV_TERNOV = 8 / (5 * np.sqrt(3))
 
 
-class _Shapes(NamedTuple):
+class _Geometry(NamedTuple):
     """One row for each radiating element. Vectors are (x, y, s) on the last axis."""
 
     weight: np.ndarray  # γ⁵|κ|³L, which sums to one
@@ -54,7 +55,7 @@ class Bends:
             particle_on_co=ring.twiss.particle_on_co,
         )
         self.energy_loss = loss_per_turn(twiss, ring.turn.momenta)
-        if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > 1e-6:
+        if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > _STRAIGHT:
             raise SpinError("The closed orbit is not curved, so nothing radiates. Use real bends.")
         self.gammas = np.hypot(
             1, ring.turn.momenta * (1 + twiss.delta) / twiss.particle_on_co.mass0
@@ -70,7 +71,7 @@ class Bends:
         velocity = np.column_stack([twiss.rad_int_iv_x, twiss.rad_int_iv_y, twiss.rad_int_iv_z])
         velocity = _unit(velocity[rows] + velocity[rows + 1])
         outwards = np.column_stack([curvature[rows], 0 * angle])
-        self._shapes = _Shapes(
+        self._geometry = _Geometry(
             weight=weight[rows] / weight.sum(),
             axis=_unit(np.cross(velocity, outwards)),
             velocity=velocity,
@@ -105,63 +106,63 @@ class Bends:
         sums, done = [], 0
         for slopes in blocks:
             rows = slice(done, done + len(slopes.n) // 2)
-            shapes = _Shapes(*(column[rows, None] for column in self._shapes))
-            sums.append((shapes.weight * _means_inside(shapes, slopes)).sum(axis=1))
+            geometry = _Geometry(*(column[rows, None] for column in self._geometry))
+            sums.append((geometry.weight * _means_inside(geometry, slopes)).sum(axis=1))
             done = rows.stop
         return np.sum(sums, axis=0)
 
 
-def _means_inside(shapes: _Shapes, slopes: Slopes) -> np.ndarray:
+def _means_inside(geometry: _Geometry, slopes: Slopes) -> np.ndarray:
     """The integrands' means (6, elements, n) over each element, from the slopes at its ends.
 
     In the frame that turns with the spins, n stands still in a bend, and ∂n/∂δ is close to a
     parabola. Its second derivative is κ·∂n/∂x, since the bend turns a step in δ into one in x.
     """
     n, entry, leaving = slopes.n[::2], slopes.by_delta[::2], slopes.by_delta[1::2]
-    leaving = _turned_back(shapes, leaving)
+    leaving = _turned_back(geometry, leaving)
     bow, bow_out = (
-        np.einsum("enik,enk->eni", slopes.gradient[side::2, ..., 0:3:2], shapes.sagitta)
+        np.einsum("enik,enk->eni", slopes.gradient[side::2, ..., 0:3:2], geometry.sagitta)
         for side in (0, 1)
     )
-    bow_out = _turned_back(shapes, bow_out)
+    bow_out = _turned_back(geometry, bow_out)
     bow, twist = (bow + bow_out) / 2, (bow_out - bow) / 6
 
     t = _PLACES[:, None, None, None]
     straight = (1 - t) * entry + t * leaving
     parabola = straight - t * (1 - t) * bow
     cubic = parabola - t * (1 - t) * (2 * t - 1) * twist
-    linear, quadratic, third = (_coupling(shapes, path) for path in (straight, parabola, cubic))
-    doubt = np.abs(third - quadratic) + np.abs(quadratic - linear) * shapes.focusing / 8
-    doubt += _doubt_from_slope(shapes, n, (entry + leaving) / 2)
-    flipping = 1 - 2 / 9 * _mean_square_along_velocity(shapes, n)
-    return np.array([_dot(shapes.axis, n), flipping, *quadratic, *doubt])
+    linear, quadratic, third = (_coupling(geometry, path) for path in (straight, parabola, cubic))
+    errors = np.abs(third - quadratic) + np.abs(quadratic - linear) * geometry.focusing / 8
+    errors += _error_from_slope(geometry, n, (entry + leaving) / 2)
+    flipping = 1 - 2 / 9 * _mean_square_along_velocity(geometry, n)
+    return np.array([_dot(geometry.axis, n), flipping, *quadratic, *errors])
 
 
-def _doubt_from_slope(shapes: _Shapes, n: np.ndarray, by_delta: np.ndarray) -> np.ndarray:
+def _error_from_slope(geometry: _Geometry, n: np.ndarray, by_delta: np.ndarray) -> np.ndarray:
     """On a sloping orbit δ also tips the axis of precession, which adds a wave to the parabola."""
-    slope = np.linalg.norm(shapes.velocity[..., :2], axis=-1)
-    wave = slope * np.minimum(shapes.precession**2 / 12, 2)
-    tilt = np.linalg.norm(np.cross(shapes.axis, n), axis=-1)
+    slope = np.linalg.norm(geometry.velocity[..., :2], axis=-1)
+    wave = slope * np.minimum(geometry.precession**2 / 12, 2)
+    tilt = np.linalg.norm(np.cross(geometry.axis, n), axis=-1)
     return wave * np.array([tilt, 11 / 9 * np.linalg.norm(by_delta, axis=-1)])
 
 
-def _coupling(shapes: _Shapes, by_delta: np.ndarray) -> np.ndarray:
-    integrands = np.array([_dot(shapes.axis, by_delta), 11 / 18 * _dot(by_delta, by_delta)])
+def _coupling(geometry: _Geometry, by_delta: np.ndarray) -> np.ndarray:
+    integrands = np.array([_dot(geometry.axis, by_delta), 11 / 18 * _dot(by_delta, by_delta)])
     return np.einsum("p,kpen->ken", _PLACE_WEIGHTS, integrands)
 
 
-def _mean_square_along_velocity(shapes: _Shapes, n: np.ndarray) -> np.ndarray:
+def _mean_square_along_velocity(geometry: _Geometry, n: np.ndarray) -> np.ndarray:
     """⟨(n·v)²⟩ while n, which is given at the entry, precesses about −b."""
-    phasor = _dot(n, shapes.velocity) + 1j * _dot(n, np.cross(shapes.axis, shapes.velocity))
-    swing = phasor**2 * np.exp(-1j * shapes.precession) * np.sinc(shapes.precession / np.pi)
+    phasor = _dot(n, geometry.velocity) + 1j * _dot(n, np.cross(geometry.axis, geometry.velocity))
+    swing = phasor**2 * np.exp(-1j * geometry.precession) * np.sinc(geometry.precession / np.pi)
     return (np.abs(phasor) ** 2 + swing.real) / 2
 
 
-def _turned_back(shapes: _Shapes, vectors: np.ndarray) -> np.ndarray:
-    along = _dot(shapes.axis, vectors)[..., None] * shapes.axis
-    angle = shapes.precession[..., None]
+def _turned_back(geometry: _Geometry, vectors: np.ndarray) -> np.ndarray:
+    along = _dot(geometry.axis, vectors)[..., None] * geometry.axis
+    angle = geometry.precession[..., None]
     return (
-        along + np.cos(angle) * (vectors - along) + np.sin(angle) * np.cross(shapes.axis, vectors)
+        along + np.cos(angle) * (vectors - along) + np.sin(angle) * np.cross(geometry.axis, vectors)
     )
 
 

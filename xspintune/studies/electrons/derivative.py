@@ -1,18 +1,16 @@
 """`dn_ddelta`: the spin-orbit coupling function of one torus, at every element."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField, data_of
 from ...numerics.threads import single_threaded_blas
-from ..around.average import Allowance, Average, Summer, torus_average
-from ..around.passage import components, element_table, row_stops, turn_of
-from ..around.table import require_fraction
+from ..around.angle_average import AllowedError, AngleAverage, WeightedSums, angle_average
+from ..around.element_by_element import components, element_table, row_stops, turn_of
+from ..checks import require_fraction, warn_if_unconverged
 from .gradient import Gradient, prepare_around
 
 _FIRST_COUNTS = (4, 4, 6)
@@ -53,7 +51,7 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
     gradient = Gradient(field_solver, field, rtol / 2)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)
 
-    def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def weighted_sums(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums = []
         for slopes in gradient.along_ring(angles, stops):
             squares = (slopes.by_delta**2).sum(axis=-1, keepdims=True)
@@ -65,7 +63,7 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
         rms = np.maximum(np.sqrt(mean[:, 3:]), rtol * size)
         return rtol * size / 2 * np.hstack([np.ones((len(mean), 3)), rms])
 
-    average = angle_average(field, summer, allowed)
+    average = gradient_average(field, weighted_sums, allowed)
     rms = np.sqrt(average.mean[:, 3])
     size = max(1.0, rms.max())
     error = size * (gradient.error + rtol / 2 * (average.error / allowed(average.mean)).max())
@@ -75,13 +73,14 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
             f"∂n/∂δ is only good to {error / size:.1e}, above rtol = {rtol:g}. Move away from "
             "resonances, solve the field with a smaller tol on a nonlinear torus, or raise rtol."
         )
-    if reason:
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=3)
+    warn_if_unconverged(reason, stacklevel=3)
     columns = {**components("dn_ddelta", average.mean[rows, :3]), "dn_ddelta_rms": rms[rows]}
     return element_table(turn, columns, error=float(error), converged=not reason, reason=reason)
 
 
-def angle_average(field: SpinField, summer: Summer, allowed: Allowance) -> Average:
+def gradient_average(
+    field: SpinField, weighted_sums: WeightedSums, allowed: AllowedError
+) -> AngleAverage:
     """The mean over the torus of something that is made from the gradient."""
     counts = np.where(field.actions > 0, _FIRST_COUNTS, 1)
-    return torus_average(summer, counts, allowed, batch=_BATCH, most_samples=_MOST_SAMPLES)
+    return angle_average(weighted_sums, counts, allowed, batch=_BATCH, most_samples=_MOST_SAMPLES)

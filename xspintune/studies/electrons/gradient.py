@@ -5,7 +5,6 @@ it to another angle. In 4D a step in the fixed momentum offset stands in for the
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,9 @@ from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier
 from ...torus.normal_form import Optics
 from ...tracking.turn import SPINS
-from ..around.passage import passage
-from ..around.table import samples_of
+from ..around.element_by_element import track_to_stops
+from ..around.ring_table import samples_of
+from ..related_solvers import off_momentum
 
 _RECORDED = ("x", "px", "y", "py", "zeta", "delta", *SPINS)
 # Steps between tori: a share of the amplitude, and at least these, in √m and in δ.
@@ -47,7 +47,7 @@ class _Neighbour(NamedTuple):
 
 
 class Gradient:
-    """The gradient of n on the torus of `field`, which `field_solver` has solved.
+    """The gradient of n on the torus of `field`, with neighbours from the `field_solver`.
 
     Attributes
     ----------
@@ -69,10 +69,6 @@ class Gradient:
         reasons = (shortfall(neighbour.field) for pair in self.pairs for neighbour in pair)
         self.reason = next(filter(None, reasons), "")
 
-    @property
-    def particles_a_sample(self) -> int:
-        return len(self.rows) + 1
-
     def along_ring(self, angles: np.ndarray, stops: np.ndarray) -> Iterator[Slopes]:
         """The slopes at the rising `stops` for the samples that start at `angles`, in blocks."""
         coordinates, n = samples_of(self.field, angles)
@@ -80,8 +76,8 @@ class Gradient:
         tilts = (self._at_start(angles) @ steps[self.rows]).transpose(1, 2, 0)
         starts = np.hstack([coordinates, (coordinates[:, None] + steps[..., None]).reshape(6, -1)])
         spins = np.hstack([n, (n[:, None] + tilts).reshape(3, -1)])
-        for block in passage(self.ring.turn, starts, spins, stops, _RECORDED):
-            block = block.reshape(*block.shape[:2], self.particles_a_sample, -1)
+        for block in track_to_stops(self.ring.turn, starts, spins, stops, _RECORDED):
+            block = block.reshape(*block.shape[:2], len(self.rows) + 1, -1)
             block = block.transpose(0, 3, 1, 2)
             changes = block[..., 1:] - block[..., :1]
             n_here, tilts = block[..., 6:, :1], changes[..., 6:, :]
@@ -119,10 +115,7 @@ class Gradient:
         return [along, (_Neighbour(self.field, offset), _Neighbour(self.field, -offset))]
 
     def _off_momentum(self, step: float) -> _Neighbour:
-        options = self.field_solver.options
-        delta0 = (options.delta0 or 0) + step
-        options = replace(options, delta0=delta0, orientation=tuple(self.field.n0))
-        field_solver = FieldSolver(self.ring.line, options)
+        field_solver = off_momentum(self.field_solver, step, self.field.n0)
         field_solver.prepare(self.field.actions[None])
         return _Neighbour(field_solver.solve(self.field.actions, near=self.field), np.zeros(3))
 
@@ -187,7 +180,7 @@ def steps_between_tori(field_solver: FieldSolver, actions: np.ndarray) -> np.nda
 
 
 def prepare_around(field_solver: FieldSolver, actions: np.ndarray) -> None:
-    """Make the field_solver ready for the tori `actions` (n, 3) and for their neighbours."""
+    """Make the solver ready for the tori `actions` (n, 3) and for their neighbours."""
     steps = np.array([steps_between_tori(field_solver, row) for row in actions])
     shifts = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None] * steps
     field_solver.prepare((np.sqrt(2 * actions) + shifts).reshape(-1, 3) ** 2 / 2)
@@ -196,7 +189,7 @@ def prepare_around(field_solver: FieldSolver, actions: np.ndarray) -> None:
 def shortfall(field: SpinField) -> str:
     """Why `field` misses its tolerance, if it does.
 
-    That it may not be unique is no objection here. Among so many tori, some lie by chance on a
+    That it may not be unique does not matter here. Among so many tori, some lie by chance on a
     resonance that nothing drives, and one that is driven shows in the error of the gradient.
     """
     data = data_of(field)

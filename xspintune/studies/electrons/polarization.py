@@ -1,26 +1,26 @@
 """`derbenev_kondratenko`: the equilibrium polarization of a radiating beam."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError
+from ...errors import SpinError
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.options import Options, real_array
 from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
-from ..around.table import require_fraction
+from ..checks import require_count, require_fraction, warn_if_unconverged
+from ..gaussian_average import BeamAverage, GaussLaguerre, beam_average
 from .bends import SOKOLOV_TERNOV, Bends
 from .gradient import delta_per_amplitude
-from .quadrature import beam_average
-from .tori import Integrals, TorusIntegrator
+from .torus_integrals import Integrals, TorusIntegrator, relative_error
 
 _SOLVER_TOL = 1e-6
-_LARGEST_ANOMALY = 0.01
+_LARGEST_ANOMALY = 0.01  # the formula is for g = 2
+_NOTICEABLE = 0.1  # of rtol: what may go wrong without a word
 _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
 
 
@@ -102,19 +102,13 @@ def derbenev_kondratenko(
     warn_of_ring(field_solver.ring, emittances)
 
     integrator = TorusIntegrator(field_solver, bends, emittances, rtol)
-
-    def is_small(change: np.ndarray, mean: np.ndarray) -> bool:
-        return Integrals(*mean).relative_error(Integrals(*change)) < rtol / 5
-
     with single_threaded_blas():
-        average = beam_average(integrator.weighted_sum, emittances, is_small, max_order)
+        rule = GaussLaguerre(rtol, max_order, relative_error)
+        average = beam_average(integrator, emittances, rule)
     mean = Integrals(*average.mean)
-    changes = [Integrals(*change) for change in average.changes]
-    errors = np.array([*map(mean.errors_from, changes), *mean.own_errors()])
-    polarization_error, rate_error = errors.sum(axis=0)
-    reason = _failure_reason(mean, errors, rtol, integrator.worst_failure)
-    if reason:
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+    polarization_error, rate_error = mean.errors(Integrals(*average.error)).sum(axis=0)
+    reason = _failure_reason(average, rtol, integrator.worst_failure)
+    warn_if_unconverged(reason)
     buildup_time = 1 / (bends.rate * mean.rate)
     return RadiativePolarization(
         polarization=float(SOKOLOV_TERNOV * mean.ratio),
@@ -124,7 +118,7 @@ def derbenev_kondratenko(
         polarization_no_depolarization=float(SOKOLOV_TERNOV * mean.alignment / mean.flipping),
         buildup_time_no_depolarization=float(1 / (bends.rate * mean.flipping)),
         **sizes,
-        n_tori=integrator.n_tori,
+        n_tori=average.n_tori,
         converged=not reason,
         reason=reason,
         synchrotron_tune=float(abs(field_solver.ring.tunes[2])),
@@ -135,8 +129,7 @@ def derbenev_kondratenko(
 def _checked_options(line: xt.Line, rtol: float, max_order: int, given: dict[str, Any]) -> Options:
     options = Options.from_keywords({"tol": _SOLVER_TOL, **given})
     require_fraction("rtol", rtol)
-    if not isinstance(max_order, int | np.integer) or not 2 <= max_order <= 30:
-        raise SpinError(f"max_order={max_order!r} is out of range. Give a whole number, 2 to 30.")
+    require_count("max_order", max_order, 2, 30)
     if options.at is not None or options.n_samples is not None:
         raise SpinError(
             "at and n_samples do not apply to an average over the ring. Leave them out."
@@ -178,23 +171,18 @@ def _emittances(
     return np.where(emittances < _NO_EMITTANCE, 0, emittances)
 
 
-def _failure_reason(mean: Integrals, errors: np.ndarray, rtol: float, failure: str) -> str:
-    """`errors` has a row for each mode's rule, and then those of `Integrals.own_errors`."""
-    if mean.untrusted > rtol / 10:
-        return f"Tori that stand for {mean.untrusted:.1e} of the result have failed. {failure}"
-    relative = errors / mean.error_scales
-    if relative.sum(axis=0).max() <= rtol:
+def _failure_reason(average: BeamAverage, rtol: float, worst_failure: str) -> str:
+    mean = Integrals(*average.mean)
+    failed = abs(mean.failed_rate / mean.rate) + average.missing
+    if failed > _NOTICEABLE * rtol:
+        return f"Tori that stand for {failed:.1e} of the result have failed. {worst_failure}"
+    relative = mean.errors(Integrals(*average.error)) / mean.error_scales
+    if (error := relative.sum(axis=0).max()) <= rtol:
         return ""
-    causes = [
-        *(
-            f"the average over {action}. A resonance may cross the beam: change the energy a "
-            "little, or raise max_order or rtol"
-            for action in ("jx", "jy", "jzeta")
-        ),
-        "∂n/∂δ on single tori. Move away from resonances, lower tol, or raise rtol",
-        "the inside of long bends. Cut them into slices, or raise rtol",
-    ]
-    return (
-        f"The error is {relative.sum(axis=0).max():.1e}, above rtol = {rtol:g}, mostly from "
-        f"{causes[np.argmax(relative.max(axis=1))]}."
-    )
+    source = (
+        average.error_source,
+        "It is mostly from ∂n/∂δ on single tori. Move away from resonances, lower tol, or raise "
+        "rtol.",
+        "It is mostly from the inside of long bends. Cut them into slices, or raise rtol.",
+    )[np.argmax(relative.max(axis=1))]
+    return f"The error is {error:.1e}, above rtol = {rtol:g}. {source}"

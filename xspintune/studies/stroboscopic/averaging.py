@@ -1,13 +1,12 @@
 """`stroboscopic_average`, which tracks until the averages settle."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError
+from ...errors import SpinError
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.options import Options, checked_actions, real_array
@@ -17,12 +16,14 @@ from ...numerics.resonance_names import (
     likeliest_spin_resonance,
 )
 from ...torus.torus import Torus
+from ..checks import require_count, require_fraction, warn_if_unconverged
 from . import spectra
 from .history import History
 
 _FIRST_TURNS = 256
 _FEWEST_TURNS = 32
 _ROUNDING = 1e-9
+_LARGEST_ERRORS = (2, 1, 0.5)  # of n, P_lim and the tune, when nothing is known of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +85,14 @@ def stroboscopic_average(
         first gives the same field as `spin_field`.
     at, method, delta0, orientation, energy_loss : as for `spin_field`.
     """
-    Options(tol=tol)
+    require_fraction("tol", tol)
     options = Options(at, method, delta0, torus, orientation=orientation, energy_loss=energy_loss)
     actions = checked_actions(jx, jy, jzeta)
     given = {"phi_x": phi_x, "phi_y": phi_y, "phi_zeta": phi_zeta}
     angles = [real_array(name, value) for name, value in given.items()]
     if actions.ndim > 1 or any(angle.ndim for angle in angles):
         raise SpinError("stroboscopic_average takes one number for each action and each angle.")
-    if not isinstance(max_turns, int | np.integer) or max_turns < _FEWEST_TURNS:
-        raise SpinError(
-            f"max_turns={max_turns!r} is too few. Give a whole number, {_FEWEST_TURNS} or more."
-        )
+    require_count("max_turns", max_turns, _FEWEST_TURNS)
     field_solver = FieldSolver(line, options)
     field_solver.require_modes(actions)
     start = Torus.linear(actions, field_solver.ring.tunes)
@@ -110,8 +108,7 @@ def stroboscopic_average(
             break
         n_turns = min(2 * n_turns, max_turns)
     warn_of_ring(field_solver.ring, actions)
-    if not result.converged:
-        warnings.warn(f"Not converged. {result.reason}", ConvergenceWarning, stacklevel=2)
+    warn_if_unconverged(result.reason)
     return result
 
 
@@ -136,9 +133,9 @@ def _analysed(history: History, start: Torus, n0: np.ndarray, tol: float) -> Str
     errors = (errors + _ROUNDING + start.error) / min(1, abs(slowest.distance) * n_turns + 1e-300)
     # What is still wrong in n shortens ⟨n⟩, and pulls at the line of the tune.
     errors[1:] = np.maximum(errors[1:], [errors[0] ** 2 / 2, errors[0] / n_turns])
-    errors = np.minimum(errors, [2, 1, 0.5])
+    errors = np.minimum(errors, _LARGEST_ERRORS)
     if not signs_are_certain:
-        errors[2] = 0.5
+        errors[2] = _LARGEST_ERRORS[2]
     reason = ""
     if errors.max() > tol:
         reason = (

@@ -6,6 +6,7 @@ faster than any power of the number of turns, and not as 1/turns.
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.spatial.transform import Rotation
 
 from ...numerics import rotations
 
@@ -21,15 +22,8 @@ def averaged_axes(quaternions: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, 
 
     All but the spin along n averages away, so the mean rotation matrix is ⟨n⟩·nᵀ.
     """
-    w, x, y, s = quaternions
-    matrices = 2 * np.array(
-        [
-            [w * w + x * x - 0.5, x * y - w * s, x * s + w * y],
-            [x * y + w * s, w * w + y * y - 0.5, y * s - w * x],
-            [x * s - w * y, y * s + w * x, w * w + s * s - 0.5],
-        ]
-    )
-    left, sizes, right = np.linalg.svd(matrices @ weights(len(w)))
+    turned = Rotation.from_quat(quaternions[[1, 2, 3, 0]].T).as_matrix()
+    left, sizes, right = np.linalg.svd(np.average(turned, axis=0, weights=weights(len(turned))))
     sign = np.copysign(1, left[:, 0] @ n0)
     return sign * right[0], sign * sizes[0] * left[:, 0], float(sizes[1])
 

@@ -8,26 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .series import Series
+from ...field.spin_field import SpinField, data_of
+from ...numerics import fourier, rotations
+from .fourier_series import FourierSeries
 
 
-class Surroundings(NamedTuple):
+class SpinSpectrum(NamedTuple):
     """The tunes and P_lim on one torus, and the harmonics of its n."""
 
     spin_tune: float
     orbit_tunes: np.ndarray
     p_lim: float
-    n: Series
+    n: FourierSeries
+
+    @classmethod
+    def of(cls, field: SpinField, negligible: float) -> "SpinSpectrum":
+        spinor = fourier.synthesize(data_of(field).solution.harmonics)
+        n = FourierSeries.of(fourier.analyze(rotations.direction(spinor)))
+        return cls(field.spin_tune, field.orbit_tunes, field.p_lim, n.pruned(negligible))
 
 
-def hidden_share(one: Surroundings, other: Surroundings) -> float:
+def p_lim_lost_between(one: SpinSpectrum, other: SpinSpectrum) -> float:
     """About how much the dips between two tori lower the mean of P_lim on the way."""
     narrow = max(_seen_from(one, other), _seen_from(other, one))
     wide = (one.p_lim + other.p_lim) / 4  # a V that goes down to zero
     return min(narrow, wide)
 
 
-def _seen_from(here: Surroundings, there: Surroundings) -> float:
+def _seen_from(here: SpinSpectrum, there: SpinSpectrum) -> float:
     numbers = here.n.numbers
     distances = _wrapped(here.spin_tune - numbers @ here.orbit_tunes)
     changes = _wrapped(there.spin_tune - here.spin_tune)

@@ -12,30 +12,31 @@ from ...numerics.effort import EffortExhaustedError
 from ...torus.normal_form import Ring
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
-from .atlas import Atlas
-from .tori import effort_for, n_through, off_momentum, sharpened, solver_options
+from ..related_solvers import off_momentum
+from .beam_solver import NO_FIELD, effort_for, field_through, sharpened, solver_options
+from .interpolated_field import InterpolatedField
 
-_N_EXACT = 6
+_N_EXACT = 6  # particles whose own tori are solved, to check the interpolation
 _FIRST_TORI = 40  # a grid needs about these before its estimates mean much
-_NO_FIELD = 2.0  # as far as two unit vectors can be apart
+_TYPICAL_QUANTILE = 0.85  # of the actions, where a Gaussian beam has about 2ε
 
 
-class Axes(NamedTuple):
+class ParticleNAxes(NamedTuple):
     """`n` (3, n) and `errors` belong to the particles at `indices`, which are in order of id."""
 
     indices: np.ndarray
     n: np.ndarray
     errors: np.ndarray
     measured_error: float
-    obstacle: str
+    error_source: str
     n_tori: int
     ring: Ring
     typical_actions: np.ndarray
 
 
-def axes_of(
+def n_axes_of(
     line: xt.Line, particles: xt.Particles, tol: float, max_tori: int, options: dict[str, Any]
-) -> Axes:
+) -> ParticleNAxes:
     alive = surviving(line, particles)
     indices = np.flatnonzero(particles.state > 0)
     indices = indices[np.argsort(particles.particle_id[indices], kind="stable")]
@@ -57,12 +58,14 @@ def axes_of(
         n, errors, failure = _solved_one_by_one(sharpened(field_solver), coordinates, offsets)
         if failure:
             raise SpinError(f"A particle has no spin field. {failure}")
-        obstacle = "The fields on the tori are too uncertain. Move the tunes, or raise tol."
-        found = n, errors, 0.0, obstacle, len(indices)
+        error_source = "The fields on the tori are too uncertain. Move the tunes, or raise tol."
+        found = n, errors, 0.0, error_source, len(indices)
     else:
         found = _interpolated(field_solver, coordinates, offsets, tol, max_tori)
     linear_actions = np.abs(field_solver.ring.optics.modes(coordinates)) ** 2 / 2
-    return Axes(indices, *found, field_solver.ring, np.quantile(linear_actions, 0.85, axis=1))
+    return ParticleNAxes(
+        indices, *found, field_solver.ring, np.quantile(linear_actions, _TYPICAL_QUANTILE, axis=1)
+    )
 
 
 def _interpolated(
@@ -72,10 +75,10 @@ def _interpolated(
     tol: float,
     max_tori: int,
 ) -> tuple[np.ndarray, np.ndarray, float, str, int]:
-    atlas = Atlas(field_solver, coordinates, offsets, tol)
+    interpolated = InterpolatedField(field_solver, coordinates, offsets, tol)
     count = len(offsets)
-    atlas.grid.grow(min(max_tori, count + _FIRST_TORI))
-    n, errors = atlas.n_axes()
+    interpolated.grid.grow(min(max_tori, count + _FIRST_TORI))
+    n, errors = interpolated.n_axes()
     # Where interpolation fails, a beam with no more particles than tori is better off without it.
     mended = (errors > tol / 2) & (errors.mean() > tol) & (count <= max_tori)
     checked = np.random.default_rng(1).permutation(np.flatnonzero(~mended))[:_N_EXACT]
@@ -90,23 +93,34 @@ def _interpolated(
     n[:, solved[replaced]], errors[solved[replaced]] = exact[:, replaced], found[replaced]
     misses = misses[: len(checked)]
     measured = float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
-    n_tori = len(atlas.grid.weights) + int(mended.sum())
-    return n, errors, measured, _obstacle(atlas, errors, measured, failure, max_tori), n_tori
+    n_tori = len(interpolated.grid.weights) + int(mended.sum())
+    return (
+        n,
+        errors,
+        measured,
+        _error_source(interpolated, errors, measured, failure, max_tori),
+        n_tori,
+    )
 
 
-def _obstacle(
-    atlas: Atlas, errors: np.ndarray, measured: float, failure: str, max_tori: int
+def _error_source(
+    interpolated: InterpolatedField,
+    errors: np.ndarray,
+    measured: float,
+    failure: str,
+    max_tori: int,
 ) -> str:
     if failure:
         return f"Part of the beam has no spin field. {failure}"
-    if errors.mean() > np.fmax(2 * atlas.grid.error, measured):
+    if errors.mean() > np.fmax(2 * interpolated.grid.error, measured):
+        n_strays = np.count_nonzero(errors > 10 * interpolated.tol)
         return (
-            f"{np.count_nonzero(errors > 10 * atlas.tol)} particles lie far outside the rest, or "
+            f"{n_strays} particles lie far outside the rest, or "
             "on no torus. Find them by the column `n_error`, and remove them or raise tol."
         )
     if len(errors) <= max_tori:
         return "Some particles lie very near resonances. Find them by `n_error`, or raise tol."
-    return atlas.grid.obstacle()
+    return interpolated.grid.error_source()
 
 
 def _solved_one_by_one(
@@ -121,9 +135,10 @@ def _solved_one_by_one(
         try:
             own = off_momentum(field_solver, offset)
             effort = effort_for(share_of_beam, own.options)
-            n[:, index], errors[index] = n_through(own, coordinates[:, index], effort)
+            field, angles = field_through(own, coordinates[:, index], effort)
+            n[:, index], errors[index] = field.n(*angles), field.n_error
         except EffortExhaustedError:
             continue
         except SpinError as error:
-            errors[index], failure = _NO_FIELD, str(error)
+            errors[index], failure = NO_FIELD, str(error)
     return n, errors, failure

@@ -41,7 +41,7 @@ def _is_correction(line: xt.Line, name: str) -> bool:
     return isinstance(_xtrack.resolved(line, name), SpinCorrection)
 
 
-def passage(
+def track_to_stops(
     turn: Turn,
     coordinates: np.ndarray,
     spins: np.ndarray,

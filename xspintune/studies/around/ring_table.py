@@ -1,16 +1,13 @@
 """`around_ring`: the averages of a field at every element."""
 
-import warnings
-from numbers import Real
-
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier, rotations
-from .average import torus_average
-from .passage import components, element_table, passage, row_stops, turn_of
+from ..checks import require_fraction, warn_if_unconverged
+from .angle_average import angle_average
+from .element_by_element import components, element_table, row_stops, track_to_stops, turn_of
 
 _BATCH = 4096
 _MOST_SAMPLES = 300_000
@@ -43,20 +40,24 @@ def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
     turn, data = turn_of(field), data_of(field)
     require_fraction("tol", tol)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)
-    on_orbit = passage(turn, data.optics.closed_orbit[:, None], field.n0[:, None], stops)
+    on_orbit = track_to_stops(turn, data.optics.closed_orbit[:, None], field.n0[:, None], stops)
     n0 = np.concatenate(list(on_orbit))
 
-    def summer(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def weighted_sums(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums, done = np.empty((len(stops), 4, weights.shape[1])), 0
-        for spins in passage(turn, *samples_of(field, angles), stops):
+        for spins in track_to_stops(turn, *samples_of(field, angles), stops):
             block = slice(done, done + len(spins))
             sums[block, :3] = spins @ weights
             sums[block, 3] = ((spins - n0[block]) ** 2).sum(axis=1) @ weights / 2
             done = block.stop
         return sums
 
-    average = torus_average(
-        summer, first_counts(field, tol), lambda _: tol, batch=_BATCH, most_samples=_MOST_SAMPLES
+    average = angle_average(
+        weighted_sums,
+        first_counts(field, tol),
+        lambda _: tol,
+        batch=_BATCH,
+        most_samples=_MOST_SAMPLES,
     )
     reason = field.reason
     if not reason and not average.resolved:
@@ -64,8 +65,7 @@ def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
             f"The averages over the torus are only good to {average.error.max():.1e}, above "
             f"tol = {tol:g}. Lower the actions, or raise tol."
         )
-    if reason:
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+    warn_if_unconverged(reason)
 
     mean_n, versine = average.mean[rows, :3], average.mean[rows, 3]
     columns = {
@@ -92,8 +92,3 @@ def first_counts(field: SpinField, smallest: float) -> np.ndarray:
     numbers = fourier.harmonic_numbers(sizes.shape)
     highest = np.array([(np.abs(m) * (sizes > smallest)).max() for m in numbers])
     return np.where(field.actions > 0, 2 * np.maximum(highest + 1, 2), 1)
-
-
-def require_fraction(name: str, value: float) -> None:
-    if not isinstance(value, Real) or not 0 < value < 1:
-        raise SpinError(f"{name}={value!r} is out of range. Give a number between 0 and 1.")

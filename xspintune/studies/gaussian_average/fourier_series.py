@@ -10,20 +10,24 @@ from ...numerics import fourier
 _BATCH = 200_000  # terms times points, which stay in the processor's cache
 
 
-class Series(NamedTuple):
-    """Σ c·exp(i m·φ), with the m as `numbers` (terms, 3) and `coefficients` (terms, components)."""
+class FourierSeries(NamedTuple):
+    """Σ c·exp(i m·φ), with the `numbers` m (terms, 3) and `coefficients` c (terms, values)."""
 
     numbers: np.ndarray
     coefficients: np.ndarray
 
     @classmethod
-    def of(cls, harmonics: np.ndarray) -> "Series":
+    def of(cls, harmonics: np.ndarray) -> "FourierSeries":
         """From a full array (components, nx, ny, nz)."""
         numbers = np.broadcast_arrays(*fourier.harmonic_numbers(harmonics.shape[1:]))
         return cls(np.reshape(numbers, (3, -1)).T, harmonics.reshape(len(harmonics), -1).T)
 
     @classmethod
-    def total(cls, terms: Iterable[tuple[float, "Series"]]) -> "Series":
+    def constant(cls, values: np.ndarray) -> "FourierSeries":
+        return cls(np.zeros((1, 3), dtype=int), values[None])
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple[float, "FourierSeries"]]) -> "FourierSeries":
         """The sum of factor × series."""
         terms = list(terms)
         numbers = np.vstack([series.numbers for _, series in terms])
@@ -38,12 +42,12 @@ class Series(NamedTuple):
     def rms(self) -> float:
         return float(np.linalg.norm(self.coefficients))
 
-    def pruned(self, negligible: float) -> "Series":
+    def pruned(self, negligible: float) -> "FourierSeries":
         """Without the smallest terms, whose rms sum is `negligible`."""
         power = (np.abs(self.coefficients) ** 2).sum(axis=1)
         order = np.argsort(power)
         kept = order[np.cumsum(power[order]) > negligible**2]
-        return Series(self.numbers[kept], self.coefficients[kept])
+        return FourierSeries(self.numbers[kept], self.coefficients[kept])
 
     def at(self, phasors: np.ndarray) -> np.ndarray:
         """The values (components, n) where exp(iφ) is `phasors` (3, n)."""

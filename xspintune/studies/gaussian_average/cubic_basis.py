@@ -39,12 +39,16 @@ def axes_of(node: Node) -> list[int]:
     return [axis for axis, place in enumerate(node) if place]
 
 
-def moved(node: Node, axis: int, place: float) -> Node:
+def with_place(node: Node, axis: int, place: float) -> Node:
     return (*node[:axis], place, *node[axis + 1 :])
 
 
 def parent(node: Node, axis: int) -> Node:
-    return moved(node, axis, ancestors(node[axis])[-1])
+    return with_place(node, axis, ancestors(node[axis])[-1])
+
+
+def parents(node: Node) -> list[Node]:
+    return [parent(node, axis) for axis in axes_of(node)]
 
 
 def children(node: Node, first_places: list[tuple[float, ...]]) -> list[Node]:
@@ -53,7 +57,7 @@ def children(node: Node, first_places: list[tuple[float, ...]]) -> list[Node]:
     for axis, place in enumerate(node):
         step = half_width(place) / 2
         places = (place - step, place + step) if place else first_places[axis]
-        found += [moved(node, axis, child) for child in places]
+        found += [with_place(node, axis, child) for child in places]
     return found
 
 

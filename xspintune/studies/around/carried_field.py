@@ -1,12 +1,10 @@
 """`field_at`: the same field, seen from another element."""
 
-import warnings
 from dataclasses import replace
 from math import prod
 
 import numpy as np
 
-from ...errors import ConvergenceWarning
 from ...field import convergence
 from ...field.closed_orbit import ClosedOrbitSpin, ring_for
 from ...field.field_data import FieldData
@@ -18,10 +16,13 @@ from ...solver.problem import Solution
 from ...torus.normal_form import Optics, Ring
 from ...torus.torus import Torus, error_scales, own_harmonic
 from ...tracking.turn import Turn
-from .passage import turn_of
+from ..checks import warn_if_unconverged
+from .element_by_element import turn_of
 
 _BATCH = 4096
 _MOST_SAMPLES = 300_000
+_FEWEST_SAMPLES = 11  # in each mode, so that the tail of the harmonics means something
+_ROUNDING = 1e-9  # a tail below this that has stopped falling is noise
 _N_CHECKS = 8
 _N_TRACKED_SAMPLES = 2
 
@@ -35,14 +36,14 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     """
     turn, old = turn_of(field), data_of(field)
     ring = ring_for(field.line, replace(old.options, at=at, method=field.method))
-    way = _Way(turn, old.optics, ring)
-    on_orbit = way.carry(np.zeros((3, 1), dtype=complex))[1][:, 0]
+    section = _Section(turn, old.optics, ring)
+    on_orbit = section.carry(np.zeros((3, 1), dtype=complex))[1][:, 0]
     n0 = rotations.direction(_turned(on_orbit, rotations.spinor_along(field.n0)))
 
     scales = error_scales(field.actions, ring.noise)
-    orbit, maps = _carried_harmonics(way, old.torus, scales, old.options.tol / 10)
+    orbit, maps = _carried_harmonics(section, old.torus, scales, old.options.tol / 10)
     spinor = _carried_spinor(maps, old.solution.harmonics, old.options.tol / 10)
-    errors = _errors(way, old, orbit, spinor, scales)
+    errors = _errors(section, old, orbit, spinor, scales)
 
     origin = _angle_origin(orbit, old.torus.excited)
     orbit, spinor = (h * fourier.phase_factors(h.shape[1:], origin) for h in (orbit, spinor))
@@ -61,12 +62,11 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
         reason=old.reason or _failure_reason(errors, old.options.tol),
         spectrum=None,
     )
-    if data.reason:
-        warnings.warn(f"Not converged. {data.reason}", ConvergenceWarning, stacklevel=2)
+    warn_if_unconverged(data.reason)
     return SpinField(field.line, data)
 
 
-class _Way:
+class _Section:
     """From the start of `turn`, which has the `optics`, forwards to the start of `goal`."""
 
     def __init__(self, turn: Turn, optics: Optics, goal: Ring) -> None:
@@ -89,18 +89,19 @@ def _turned(quaternions: np.ndarray, spinor: np.ndarray) -> np.ndarray:
 
 
 def _carried_harmonics(
-    way: _Way, torus: Torus, scales: np.ndarray, tol: float
+    section: _Section, torus: Torus, scales: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The harmonics of the modes on arrival and of the rotations, in the old angles."""
-    shape = tuple(np.where(torus.excited, np.maximum(torus.harmonics.shape[1:], 11), 1).tolist())
+    counts = np.maximum(torus.harmonics.shape[1:], _FEWEST_SAMPLES)
+    shape = tuple(np.where(torus.excited, counts, 1).tolist())
     previous = np.inf
     while True:
-        modes, quaternions = way.carry(torus.on_grid(shape).reshape(3, -1))
+        modes, quaternions = section.carry(torus.on_grid(shape).reshape(3, -1))
         quaternions, in_doubt = with_continuous_sign(quaternions.reshape(4, *shape))
         orbit, maps = fourier.analyze(modes.reshape(3, *shape)), fourier.analyze(quaternions)
         both = np.concatenate([orbit / scales[:, None, None, None], maps])
         tails = np.where(in_doubt, 1, fourier.truncation_errors(both))
-        at_rounding = previous / 2 < tails.max() < 1e-9
+        at_rounding = previous / 2 < tails.max() < _ROUNDING
         previous, shape = tails.max(), fourier.grown(shape, tails > tol)
         if tails.max() <= tol or at_rounding or prod(shape) > _MOST_SAMPLES:
             return orbit, maps
@@ -120,11 +121,11 @@ def _carried_spinor(maps: np.ndarray, spinor: np.ndarray, tol: float) -> np.ndar
 
 
 def _errors(
-    way: _Way, old: FieldData, orbit: np.ndarray, spinor: np.ndarray, scales: np.ndarray
+    section: _Section, old: FieldData, orbit: np.ndarray, spinor: np.ndarray, scales: np.ndarray
 ) -> convergence.Errors:
     """The old errors, or how far the new series miss samples tracked from between their grids."""
     angles = fourier.off_grid_angles(_N_CHECKS)
-    modes, quaternions = way.carry(old.torus.at(angles))
+    modes, quaternions = section.carry(old.torus.at(angles))
     orbit_miss = (np.abs(fourier.evaluate(orbit, angles) - modes) / scales[:, None]).max()
     spinor_miss = rotations.distance(
         rotations.normalized(fourier.evaluate(spinor, angles)),

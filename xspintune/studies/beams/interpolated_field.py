@@ -4,27 +4,30 @@ The grid holds n(a) and the tori's distortion D(a), for the true modes a = √(2
 with the linear modes z lies at a + D(a) = z. All modes are in units of the grid's reach.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from ...errors import ParticleLostError
+from ...errors import ParticleLostError, SpinError
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier, rotations
-from . import hierarchy
-from .hierarchy import Node
-from .series import Series
-from .sparse_grid import Sample, SparseGrid
-from .tori import BeamTori, surroundings_of
+from ..gaussian_average import SpinSpectrum, cubic_basis
+from ..gaussian_average.cubic_basis import Node
+from ..gaussian_average.fourier_series import FourierSeries
+from ..gaussian_average.sparse_grid import NEGLIGIBLE, Sample, SparseGrid
+from ..related_solvers import SAME_DELTA
+from .beam_solver import NO_FIELD, BeamSolver, rounding_of
 
-_WEIGHED_PARTICLES = 5000
+_WEIGHED_PARTICLES = 5000  # enough to tell the grid where the beam is
 _MOST_STEPS = 40
+_SETTLED, _DIVERGED = 0.05, 1e3  # the steps of the search for a torus: in tol, and in reaches
+_SLOPE_OUTSIDE = 3  # a guess at how fast n changes beyond the grid, in radians for each reach
 _DISPERSIONS = ("dx", "dpx", "dy", "dpy")
 
 
-class Atlas:
+class InterpolatedField:
     """The field of the beam with these `coordinates` (6, n) and momentum `offsets` (4D only)."""
 
     def __init__(
@@ -36,13 +39,19 @@ class Atlas:
     ) -> None:
         self.ring, self.tol = field_solver.ring, tol
         modes = self._linear_modes(coordinates, offsets)
-        self.tori = BeamTori(field_solver, _reach(field_solver, modes, offsets))
-        self.units = _inverse(self.tori.amplitudes)[:, None]
-        self.modes = modes * self.units
-        self.offsets = offsets * _inverse(self.tori.reach)[2]
+        reach = _reach(field_solver, modes, offsets)
+        # In 4D the third axis is the momentum offset, which has both signs.
+        self.in_4d = self.ring.method == "4d"
+        self.amplitudes, self.largest_offset = reach * [1, 1, not self.in_4d], reach[2] * self.in_4d
+        self.beam_solver = BeamSolver(field_solver, self.amplitudes)
+        self.units = _inverse(self.amplitudes)[:, None]
+        self.modes, self.offsets = modes * self.units, offsets * _inverse(reach)[2]
         weighed = np.random.default_rng(0).permutation(len(offsets))[:_WEIGHED_PARTICLES]
         self._weighed = self._places(self.modes[:, weighed], self.offsets[weighed]).clip(-1, 1)
-        self.grid = SparseGrid(self._sample, self._weight, self.tori.first_places, tol)
+        first_places: list[tuple[float, ...]] = [(0.5,) if size else () for size in reach]
+        if self.largest_offset:
+            first_places[2] = (-0.5, 0.5)
+        self.grid = SparseGrid(self._samples, self._weight, first_places, tol)
 
     def n_axes(self) -> tuple[np.ndarray, np.ndarray]:
         """n (3, n) at the particles, and an estimate of the error of each."""
@@ -50,14 +59,15 @@ class Atlas:
         terms = self._terms(lambda series: series.coefficients[:, :3])
         n = self._interpolated(terms, modes, self.offsets).real
         places = self._places(modes, self.offsets)
-        errors = self.grid.sample_error + misses + 3 * np.maximum(np.abs(places) - 1, 0).sum(axis=0)
+        outside = np.maximum(np.abs(places) - 1, 0).sum(axis=0)
+        errors = self.grid.sample_error + misses + _SLOPE_OUTSIDE * outside
         places = places.clip(-1, 1)
-        for node, doubt in self.grid.doubts.items():
-            indices, factors = hierarchy.basis(node, places)
-            errors[indices] += doubt * factors
+        for node, remainder in self.grid.remainders.items():
+            indices, factors = cubic_basis.basis(node, places)
+            errors[indices] += remainder * factors
         # Between tori whose n differ much, as across a resonance, the mean comes out short.
         errors = np.maximum(errors, np.abs(np.linalg.norm(n, axis=0) - 1))
-        return rotations.normalized(n), np.minimum(errors, 2.0)
+        return rotations.normalized(n), np.minimum(errors, NO_FIELD)
 
     def _linear_modes(self, coordinates: np.ndarray, offsets: np.ndarray | float) -> np.ndarray:
         dispersion = np.zeros((6, 1))
@@ -66,31 +76,39 @@ class Atlas:
 
     def _places(self, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         places = np.abs(modes)
-        if self.tori.has_offsets:
+        if self.in_4d:
             places[2] = offsets
         return places
 
     def _weight(self, node: Node) -> float:
-        return float(hierarchy.basis(node, self._weighed)[1].sum() / self._weighed.shape[1])
+        return float(cubic_basis.basis(node, self._weighed)[1].sum() / self._weighed.shape[1])
 
-    def _sample(self, node: Node) -> Sample:
-        field = self.tori.field_at(node, self._weight(node))
-        surroundings = surroundings_of(field, self.tol / 100)
-        parts = (surroundings.n, self._distortion(field, node))
+    def _samples(self, nodes: np.ndarray, weights: np.ndarray) -> Iterator[Sample | SpinError]:
+        for node, weight in zip(nodes, weights, strict=True):
+            actions, offset = (self.amplitudes * node) ** 2 / 2, node[2] * self.largest_offset
+            try:
+                yield self._sample(self.beam_solver.solve(actions, weight, offset), offset)
+            except SpinError as error:
+                yield error
+
+    def _sample(self, field: SpinField, offset: float) -> Sample:
+        spectrum = SpinSpectrum.of(field, NEGLIGIBLE * self.tol)
+        parts = (spectrum.n, self._distortion(field, offset))
         padded = [
-            (1.0, Series(part.numbers, np.pad(part.coefficients, ((0, 0), room))))
+            (1.0, FourierSeries(part.numbers, np.pad(part.coefficients, ((0, 0), room))))
             for part, room in zip(parts, ((0, 3), (3, 0)), strict=True)
         ]
-        return Sample(Series.total(padded), field.n_error, surroundings)
+        return Sample(FourierSeries.total(padded), field.n_error, spectrum)
 
-    def _distortion(self, field: SpinField, node: Node) -> Series:
-        parts = data_of(field)
-        shape = parts.torus.harmonics.shape[1:]
-        coordinates = parts.optics.coordinates(parts.torus.on_grid(shape).reshape(3, -1))
+    def _distortion(self, field: SpinField, offset: float) -> FourierSeries:
+        data = data_of(field)
+        shape = data.torus.harmonics.shape[1:]
+        coordinates = data.optics.coordinates(data.torus.on_grid(shape).reshape(3, -1))
         phasors = np.exp(1j * fourier.grid_angles(shape).reshape(3, -1))
-        linear = self._linear_modes(coordinates, self.tori.offset_at(node))
+        linear = self._linear_modes(coordinates, offset)
         distortion = (linear - np.sqrt(2 * field.actions)[:, None] * phasors) * self.units
-        return Series.of(fourier.analyze(distortion.reshape(3, *shape))).pruned(self.tol / 100)
+        harmonics = fourier.analyze(distortion.reshape(3, *shape))
+        return FourierSeries.of(harmonics).pruned(NEGLIGIBLE * self.tol)
 
     def _true_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The solutions a of a + D(a) = z, and by how much each misses."""
@@ -108,30 +126,30 @@ class Atlas:
             # Chromaticity swings the betatron phases, maybe by radians, and the step with them.
             steps[:2] *= _phasors(now[:2]) * _phasors(now[:2] + values[3:]).conj()
             modes[:, busy] = now + steps
-            busy = busy[(sizes > self.tol / 20) & (sizes < 1e3)]
+            busy = busy[(sizes > _SETTLED * self.tol) & (sizes < _DIVERGED)]
             if not busy.size:
                 break
         return best, misses
 
-    def _terms(self, select: Callable[[Series], np.ndarray]) -> dict[Node, Series]:
+    def _terms(self, select: Callable[[FourierSeries], np.ndarray]) -> dict[Node, FourierSeries]:
         return {
-            node: Series(surplus.numbers, select(surplus)).pruned(self.tol / 100)
+            node: FourierSeries(surplus.numbers, select(surplus)).pruned(NEGLIGIBLE * self.tol)
             for node, surplus in self.grid.surpluses.items()
         }
 
     def _interpolated(
-        self, terms: dict[Node, Series], modes: np.ndarray, offsets: np.ndarray
+        self, terms: dict[Node, FourierSeries], modes: np.ndarray, offsets: np.ndarray
     ) -> np.ndarray:
         places, phasors = self._places(modes, offsets).clip(-1, 1), _phasors(modes)
-        values = np.zeros((terms[hierarchy.ROOT].coefficients.shape[1], len(offsets)), complex)
+        values = np.zeros((terms[cubic_basis.ROOT].coefficients.shape[1], len(offsets)), complex)
         for node, series in terms.items():
             if len(series.numbers):
-                indices, factors = hierarchy.basis(node, places)
+                indices, factors = cubic_basis.basis(node, places)
                 values[:, indices] += factors * series.at(phasors[:, indices])
         return values
 
 
-def _with_own_parts(surplus: Series) -> np.ndarray:
+def _with_own_parts(surplus: FourierSeries) -> np.ndarray:
     """The distortion, and then the part of each betatron mode's that turns with that mode."""
     distortion = surplus.coefficients[:, 3:]
     own = [(surplus.numbers[:, :2] == m).all(axis=1) for m in ((1, 0), (0, 1))]
@@ -140,13 +158,12 @@ def _with_own_parts(surplus: Series) -> np.ndarray:
 
 def _reach(field_solver: FieldSolver, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """How far each axis must go."""
-    sizes = np.abs(modes)
-    floors = 1e-9 * sizes.max() + 1e3 * field_solver.ring.noise
-    reach = np.array([_extent(*pair) for pair in zip(sizes, floors, strict=True)])
+    floors = rounding_of(modes, field_solver.ring)
+    reach = np.array([_extent(*pair) for pair in zip(np.abs(modes), floors, strict=True)])
     if field_solver.options.torus == "nonlinear":
         reach = reach + (reach > 0) * _driven_amplitudes(field_solver, reach)
     if field_solver.ring.method == "4d":
-        reach[2] = _extent(np.abs(offsets), 1e-13)
+        reach[2] = _extent(np.abs(offsets), SAME_DELTA)
     return reach
 
 
