@@ -39,6 +39,7 @@ def electron_ring(g_gamma=4.4, kick=0.0, snake=0.0, slices=1, charge=-1, voltage
         gamma0=g_gamma / ANOMALY,
         anomalous_magnetic_moment=ANOMALY,
     )
+    line.configure_bend_model(edge="full")
     xst.complete_spin_transport(line)
     return line
 
