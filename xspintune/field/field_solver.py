@@ -226,6 +226,6 @@ class FieldSolver:
                 harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
             )
         outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
-        if fourier.truncation_errors(harmonics).max() > max(settings.tol, 1e-9):
+        if fourier.truncation_errors(harmonics).max() > max(settings.tol, sampling.ROUNDING):
             return outcome._replace(out_of_room=True)
         return outcome

@@ -22,6 +22,9 @@ _TRACKED_SAMPLES_IF_MILD = (1, 20, 140, 1500)
 _PROBES = {False: (1, 70, 80, 170), True: (1, 100, 260, 280)}  # by whether it is nonlinear
 _SMALL_JOB = 200_000  # samples times elements: a fraction of a second
 _MILD = 0.03  # how far the maps of a mild torus are from the closed orbit's
+_FIT_SHARE = 1 / 3  # of tol; the torus and the solver have errors too
+_POOR_FIT = 1e-4  # too poor to tell where the torus lies
+_ROOM = 1e-4  # of the amplitude, for the modes that are barely driven and for the first steps
 
 
 def affordable_probes(
@@ -62,13 +65,13 @@ def fit_maps(
     smallest, largest = actions.min(axis=0), actions.max(axis=0)
     if not nonlinear:
         region = Region(np.sqrt(2 * smallest), np.sqrt(2 * largest), np.zeros((3, 3)))
-        return MapFitter(ring, region, largest > 0, tol / 3, most_probes).fit(None)
+        return MapFitter(ring, region, largest > 0, _FIT_SHARE * tol, most_probes).fit(None)
     scales = error_scales(largest, ring.noise)
     torus, drift = _rough_torus(ring, largest, scales)
     for _ in range(2):
         region = _region_within(torus, drift, smallest, scales, ring.optics.n_modes)
-        maps = MapFitter(ring, region, largest > 0, tol / 3, most_probes).fit(scales)
-        if maps is None or maps.error > 1e-4:
+        maps = MapFitter(ring, region, largest > 0, _FIT_SHARE * tol, most_probes).fit(scales)
+        if maps is None or maps.error > _POOR_FIT:
             break
         # If the estimate was poor and the torus lies outside, fit again around that.
         torus = TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, drift).rough(largest)
@@ -101,8 +104,7 @@ def _region_within(
     outermost: Torus, drift: np.ndarray, smallest: np.ndarray, scales: np.ndarray, n_modes: int
 ) -> Region:
     around, largest = Region.around(outermost, drift, margin=0.3), outermost.actions
-    # Leave room for the modes that are barely driven, and for the iteration's first steps.
-    room = 1e-4 * scales * (np.arange(3) < n_modes)
+    room = _ROOM * scales * (np.arange(3) < n_modes)
     shrink = np.sqrt(np.divide(smallest, largest, out=np.zeros(3), where=largest > 0))
     return Region(np.maximum(around.inner * shrink - room, 0), around.outer + room, drift)
 

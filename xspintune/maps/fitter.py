@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..numerics import rotations
+from ..numerics.stopping import BestSoFar
 from ..torus.normal_form import Ring
 from .basis import Basis, Interpolation, Region
 from .fitted import FittedMaps, OrbitFit, SpinFit
@@ -17,7 +18,10 @@ _MOST_SECTIONS = 1024
 _MOST_TERMS = 1500
 _LOWEST_ORDER, _HIGHEST_ORDER = 3, 16
 _N_CHECKS = 6
+_GAIN, _PATIENCE = 0.5, 3  # of higher orders; symmetry can make every other one useless
+_ORBIT_PROBE = 0.5  # the cost of a probe without spins
 _DECAY = 20  # about how much smaller each order is than the one before
+_TWO_ORDERS_SHORT = 1e3  # an error, in tolerances, that the next order will not mend
 _SMALL_ANGLE = 0.05  # shorter sections than this gain no accuracy
 _LARGEST_ANGLE = 1.1  # leaves room below the 2 rad that the kernel's series allow
 
@@ -63,36 +67,37 @@ class MapFitter:
         # The orbit often needs a higher order, and its further probes need no spins.
         orbit = self._raised_until_good(
             lambda interpolation, further: self._orbit_fit(interpolation, further, orbit_scales),
-            probe_cost=0.5,
+            _ORBIT_PROBE,
         )
         return None if orbit is None else FittedMaps(self.region, spin, orbit)
 
     def _raised_until_good(
         self, fit: Callable[[Interpolation, np.ndarray], Fit], probe_cost: float
     ) -> Fit | None:
-        best, idle_orders = None, 0
-        while self.order <= _HIGHEST_ORDER and idle_orders < 3:
-            pure_orders = np.where(self.excited, self.order + 2, self.order // 2)
-            # However weak a mode is, its products with the strongest are needed.
-            weights = np.minimum(self.weights, self.order - 1)
-            basis = Basis(self.region, weights, self.order, pure_orders)
-            if basis.size > _MOST_TERMS:
-                break
-            interpolation = Interpolation(basis, self.rng)
-            further = interpolation.further_points(self.starts)
-            if probe_cost * further.shape[1] > self.probes_left:
-                break
-            self.probes_left -= probe_cost * further.shape[1]
-            current = fit(interpolation, further)
-            idle_orders = 0 if best is None or current.error < 0.5 * best.error else idle_orders + 1
-            if best is None or current.error < best.error:
-                best = current
-            if best.error < self.tol:
-                break
-            self.order += 2 if best.error > 1e3 * self.tol else 1
-        if best is not None and not best.error < self.tol:
-            self.order = int(np.ceil(best.basis.orders.max()))
-        return best
+        best: BestSoFar[Fit | None] = BestSoFar(None, _GAIN)
+        while best.error >= self.tol and best.idle < _PATIENCE and (plan := self._plan(probe_cost)):
+            best.add(current := fit(*plan), current.error)
+            if best.error >= self.tol:
+                self.order += 2 if best.error > _TWO_ORDERS_SHORT * self.tol else 1
+        if best.result is not None and best.error >= self.tol:
+            self.order = int(np.ceil(best.result.basis.orders.max()))
+        return best.result
+
+    def _plan(self, probe_cost: float) -> tuple[Interpolation, np.ndarray] | None:
+        """The present order's polynomials and further probes, or None if they are too many."""
+        pure_orders = np.where(self.excited, self.order + 2, self.order // 2)
+        # However weak a mode is, its products with the strongest are needed.
+        basis = Basis(
+            self.region, np.minimum(self.weights, self.order - 1), self.order, pure_orders
+        )
+        if self.order > _HIGHEST_ORDER or basis.size > _MOST_TERMS:
+            return None
+        interpolation = Interpolation(basis, self.rng)
+        further = interpolation.further_points(self.starts)
+        if probe_cost * further.shape[1] > self.probes_left:
+            return None
+        self.probes_left -= probe_cost * further.shape[1]
+        return interpolation, further
 
     def _tracked(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         optics = self.ring.optics

@@ -12,6 +12,8 @@ SpinMap = Callable[[np.ndarray], np.ndarray]
 # Neighbours further apart than about 90° leave the sign in doubt.
 _CLOSE = 0.7
 _MOST_SAMPLES_A_MODE = 5000
+_FIRST_SIZE, _GROWTH = 15, 1.4
+ROUNDING = 1e-9  # of a large ring; smaller harmonics that no longer fall off are noise
 
 
 def with_continuous_sign(quaternions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,8 +57,8 @@ def resolved_harmonics(
         quaternions, in_doubt = _sampled(spin_map, torus, shape)
         harmonics = fourier.analyze(quaternions)
         tails = np.where(in_doubt, 1, fourier.truncation_errors(harmonics))
-        at_rounding = previous / 2 < tails.max() < 1e-9
-        previous, shape = tails.max(), fourier.grown(shape, tails > tol, 1.4)
+        at_rounding = previous / 2 < tails.max() < ROUNDING
+        previous, shape = tails.max(), fourier.grown(shape, tails > tol, _GROWTH)
         if tails.max() <= tol or at_rounding or not _fits(shape, most_samples):
             return harmonics
 
@@ -64,12 +66,12 @@ def resolved_harmonics(
 def _first_shape(spin_map: SpinMap, torus: Torus, tol: float) -> fourier.Shape:
     """Size each mode on one cut through the torus, so that the whole grid is sampled once."""
     if np.count_nonzero(torus.excited) < 2:
-        return tuple(15 if excited else 1 for excited in torus.excited)
+        return tuple(_FIRST_SIZE if excited else 1 for excited in torus.excited)
     shape = [1, 1, 1]
     elsewhere = fourier.phase_factors(torus.harmonics.shape[1:], fourier.off_grid_angles(1)[:, 0])
     moved = Torus(torus.actions, torus.tunes, torus.harmonics * elsewhere)
     for mode in np.flatnonzero(torus.excited):
-        cut = tuple(15 if other == mode else 1 for other in range(3))
+        cut = tuple(_FIRST_SIZE if other == mode else 1 for other in range(3))
         harmonics = resolved_harmonics(spin_map, moved, tol, _MOST_SAMPLES_A_MODE, cut)
         shape[mode] = max(fourier.shape_holding(harmonics, tol / 3)[mode], 5)
     return tuple(shape)

@@ -116,6 +116,11 @@ def truncation_errors(harmonics: np.ndarray) -> np.ndarray:
     return errors
 
 
+def coarsest(errors: np.ndarray) -> np.ndarray:
+    """The modes whose `truncation_errors` matter beside the largest."""
+    return errors >= errors.max() / 10
+
+
 def shape_holding(harmonics: np.ndarray, smallest: float) -> Shape:
     """The smallest good grid, within the present one, for the harmonics above `smallest`."""
     needed = np.linalg.norm(harmonics, axis=0) > smallest

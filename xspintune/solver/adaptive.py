@@ -1,6 +1,7 @@
 """Growing the grid, mode by mode, until the residual meets the tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 from math import prod
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..errors import SpinError
 from ..numerics import fourier, rotations
+from ..numerics.stopping import BestSoFar
 from . import dense
 from .iterative import solve_iteratively
 from .problem import Problem, Solution
@@ -15,6 +17,10 @@ from .sodom1 import solve_sodom1
 
 BYTES_PER_SAMPLE = 1600
 _MOST_SAMPLES_A_MODE = 20_000
+# Finer grids gain nothing until they reach a resonant harmonic, so several are tried. Fewer are
+# where the residual is near rounding, or each grid is costly.
+_GAIN, _PATIENCE, _SHORT_PATIENCE = 0.7, 6, 2
+_NEAR_ROUNDING, _LARGE_GRID = 1e-12, 100_000
 
 
 class Settings(NamedTuple):
@@ -72,7 +78,7 @@ def solve_to_tolerance(
     shape = map_harmonics.shape[1:]
     if guess is not None:
         shape = tuple(np.maximum(shape, fourier.shape_holding(guess, settings.tol / 300)).tolist())
-    outcome = _grow(problem_on, shape, settings, guess)
+    outcome = _first_good(_on_finer_grids(problem_on, shape, settings, guess), settings.tol)
     if settings.solver == "auto":
         return outcome
     # The other solvers are too slow or too frail to find the grid themselves.
@@ -80,34 +86,35 @@ def solve_to_tolerance(
     return other._replace(out_of_room=outcome.out_of_room)
 
 
-def _grow(
+def _first_good(outcomes: Iterator[Outcome], tol: float) -> Outcome:
+    best = BestSoFar(first := next(outcomes), _GAIN)
+    for outcome in chain([first], outcomes):
+        best.add(outcome, outcome.residual)
+        # A margin, since the largest residual may lie beside the points where it is measured.
+        if outcome.residual < tol / 2:
+            return outcome
+        is_futile = best.error < _NEAR_ROUNDING or prod(outcome.solution.shape) > _LARGE_GRID
+        if best.idle >= (_SHORT_PATIENCE if is_futile else _PATIENCE):
+            return best.result
+    return best.result._replace(out_of_room=True)
+
+
+def _on_finer_grids(
     problem_on: Callable[[fourier.Shape], Problem],
     shape: fourier.Shape,
     settings: Settings,
     guess: np.ndarray | None,
-) -> Outcome:
-    best, idle_growths = None, 0
+) -> Iterator[Outcome]:
     while True:
         problem = problem_on(shape)
         solution = solve_iteratively(problem, guess)
-        residuals = problem.residuals(solution)
-        current = Outcome(solution, float(residuals.max()))
-        idle_growths = (
-            0 if best is None or current.residual < 0.7 * best.residual else idle_growths + 1
+        residuals, guess = problem.residuals(solution), solution.harmonics
+        yield Outcome(solution, float(residuals.max()))
+        shape = fourier.grown(
+            shape, fourier.coarsest(fourier.truncation_errors(guess)) & (residuals > 0)
         )
-        if best is None or current.residual < best.residual:
-            best = current
-        # A margin, since the largest residual may lie beside the points where it is measured.
-        if current.residual < settings.tol / 2 or not residuals.any():
-            return current
-
-        tails = fourier.truncation_errors(solution.harmonics)
-        shape = fourier.grown(shape, (tails >= tails.max() / 10) & (residuals > 0))
-        too_large = max(shape) > _MOST_SAMPLES_A_MODE
-        too_large |= prod(shape) * BYTES_PER_SAMPLE > settings.max_memory
-        patience = 2 if best.residual < 1e-12 or prod(shape) > 100_000 else 6
-        if idle_growths >= patience:
-            return best
-        if too_large:
-            return best._replace(out_of_room=True)
-        guess = solution.harmonics
+        if (
+            max(shape) > _MOST_SAMPLES_A_MODE
+            or prod(shape) * BYTES_PER_SAMPLE > settings.max_memory
+        ):
+            return

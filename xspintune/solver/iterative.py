@@ -5,18 +5,25 @@ largest harmonic to m = 0 then gives the one that Yokoya chooses.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from ..numerics import fourier, rotations
+from ..numerics.stopping import BestSoFar
 from ..numerics.threads import single_threaded_blas
 from .problem import Problem, Solution
 
-_ROUNDING = 2e-14
+# Residuals: the least possible, one that needs no other start, one of the right solution for
+# certain, and one that is likely to be of it.
+_ROUNDING, _SOLVED, _CLOSE, _PROMISING = 2e-14, 1e-11, 1e-3, 3e-2
+_GAIN, _PATIENCE, _MOST_STEPS = 0.7, 3, 40
+_RELAPSE = 30  # a close residual that rises by this factor shows that aliasing has taken over
 _EIGENVECTOR = 1e-6  # a residual; the eigenvalue's error is about its square
 _FILTER_TURNS = (48, 384, 3072)
+_MOST_FILTER_WORK = 2e7  # turns times samples: a few seconds
 
 
 class _Iterate(NamedTuple):
@@ -41,8 +48,8 @@ def solve_iteratively(
             best = found
         # Stop when the grid, and not the start, is what limits the residual.
         limit = fourier.truncation_errors(fourier.analyze(best.spinor)).max()
-        trusted = is_filtered or best.residual < (1e-3 if exact else 3e-2)
-        if best.residual < 1e-11 or (trusted and best.residual < 10 * limit):
+        trusted = is_filtered or best.residual < (_CLOSE if exact else _PROMISING)
+        if best.residual < _SOLVED or (trusted and best.residual < 10 * limit):
             break
     if best is None or not np.isfinite(best.residual):
         return problem.solution(problem.constant_spinor(), 1)
@@ -55,13 +62,10 @@ def _starts(problem: Problem, guess: np.ndarray | None) -> Iterator[tuple[np.nda
     if guess is not None:
         yield fourier.synthesize(fourier.resized(guess, problem.shape)), False
     yield problem.constant_spinor(), False
-    for n_turns in _FILTER_TURNS:
-        if n_turns == _FILTER_TURNS[0] or n_turns * problem.step_back.size < 2e7:
-            yield _filtered(problem, n_turns), n_turns > _FILTER_TURNS[0] or _is_large(problem)
-
-
-def _is_large(problem: Problem) -> bool:
-    return problem.step_back.size * _FILTER_TURNS[1] >= 2e7
+    affordable = [n for n in _FILTER_TURNS[1:] if n * problem.step_back.size < _MOST_FILTER_WORK]
+    yield _filtered(problem, _FILTER_TURNS[0]), not affordable
+    for n_turns in affordable:
+        yield _filtered(problem, n_turns), True
 
 
 def _filtered(problem: Problem, n_turns: int) -> np.ndarray:
@@ -110,23 +114,24 @@ def _tilted(problem: Problem, spinor: np.ndarray, turned: np.ndarray) -> np.ndar
     return rotations.normalized(spinor + fourier.synthesize(tilt) * opposite)
 
 
-def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
+def _newton_steps(problem: Problem, start: np.ndarray) -> Iterator[_Iterate]:
     spinor = rotations.normalized(start)
-    turned = problem.turn(spinor)
-    best, idle_steps = _assessed(spinor, turned), 0
-    for _ in range(40):
-        if best.residual < _ROUNDING or idle_steps >= (1 if best.residual < 1e-11 else 3):
-            break
+    while True:
+        turned = problem.turn(spinor)
+        yield _assessed(spinor, turned)
         spinor = rephased(problem, spinor, turned)
         spinor = _tilted(problem, spinor, problem.turn(spinor))
-        turned = problem.turn(spinor)
-        current = _assessed(spinor, turned)
-        idle_steps = 0 if current.residual < 0.7 * best.residual else idle_steps + 1
-        if current.residual < best.residual:
-            best = current
-        elif best.residual < 1e-3 and current.residual > 30 * best.residual:
-            break  # aliasing has taken over
-    return best
+
+
+def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
+    best = BestSoFar(_Iterate(np.inf, start, 1), _GAIN)
+    for current in islice(_newton_steps(problem, start), _MOST_STEPS):
+        best.add(current, current.residual)
+        is_aliased = best.error < _CLOSE and current.residual > _RELAPSE * best.error
+        patience = 1 if best.error < _SOLVED else _PATIENCE
+        if best.error < _ROUNDING or best.idle >= patience or is_aliased:
+            break
+    return best.result
 
 
 def _centred(problem: Problem, found: _Iterate) -> _Iterate:

@@ -5,16 +5,27 @@ exp(i m·μ) − exp(iμ_j). Combining the last steps does what a Newton-Krylov 
 turn of tracking a step and with no Jacobian.
 """
 
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from ..errors import ParticleLostError
 from ..numerics import fourier
+from ..numerics.stopping import BestSoFar
 from .torus import OrbitMap, Torus, actions_of, own_harmonic
 
-_MEMORY = 24
-_SPOT_CHECKS = 20
+_MEMORY = 24  # steps that Anderson's method combines
+_GAIN, _PATIENCE = 0.8, 8  # the shear between action and angle lets the error rise for some steps
+_DIVERGED = 3  # an error, in amplitudes
+# A step from an error and of a length below these many targets is not worth a turn to confirm.
+_NEARLY_THERE, _SHORT_STEP = 25, 300
+_COARSE = 5  # a grid that leaves out this many targets is left as soon as it limits the error
+_VISIBLE = 1e-6  # under rounding, a mode with less of the amplitude shows no tune and no tangent
+# The least gaps that are divided by. The highest harmonics hold mostly aliasing.
+_LEAST_GAP, _LEAST_GAP_AT_EDGE = 1e-8, 0.1
 
 
 def refined(
@@ -24,65 +35,44 @@ def refined(
 
     If it is the grid that ends the steps, also the next iterate, to go on from on a finer one.
     """
-    shape, per_mode = start.harmonics.shape, scales[:, None, None, None]
-    states: list[np.ndarray] = []
-    steps: list[np.ndarray] = []
-    torus, best, idle_steps = start, replace(start, error=np.inf), 0
-    milestone = np.inf
-    for count in range(most_steps):
+    best, per_mode = BestSoFar(replace(start, error=np.inf), _GAIN), scales[:, None, None, None]
+    for torus, stepped in islice(_iterates(start, orbit_map, scales), most_steps):
+        next_error = torus.error**2 / best.error if best.error < np.inf else torus.error
+        best.add(torus, torus.error)
+        if best.error < target or best.idle >= _PATIENCE or not torus.error < _DIVERGED:
+            break
+        length = np.abs((stepped.harmonics - torus.harmonics) / per_mode).sum()
+        if torus.error < _NEARLY_THERE * target and length < _SHORT_STEP * target:
+            return stepped, None
+        left_out = min(
+            fourier.truncation_errors(t.harmonics / per_mode).max() for t in (torus, stepped)
+        )
+        if torus is best.result and left_out > max(_COARSE * target, 3 * next_error):
+            return torus, stepped
+    return best.result, None
+
+
+def _iterates(
+    torus: Torus, orbit_map: OrbitMap, scales: np.ndarray
+) -> Iterator[tuple[Torus, Torus]]:
+    """Each iterate with its error, and where a plain step from it leads. A later loss ends them."""
+    shape, per_mode = torus.harmonics.shape, scales[:, None, None, None]
+    states: deque[np.ndarray] = deque(maxlen=_MEMORY)
+    steps: deque[np.ndarray] = deque(maxlen=_MEMORY)
+    while True:
         values = fourier.synthesize(torus.harmonics)
         try:
             images = orbit_map(values.reshape(3, -1)).reshape(shape)
         except ParticleLostError:
-            if count == 0:
-                raise
-            break
+            if states:
+                return
+            raise
         torus, stepped = _chord_step(torus, values, images, scales)
-        contraction = min(1.0, torus.error / best.error) if count else 1.0
-        # The shear makes the first steps overshoot, so progress counts from after them.
-        if count < 3 or torus.error < 0.8 * milestone:
-            milestone, idle_steps = torus.error, 0
-        else:
-            idle_steps += 1
-        if torus.error < best.error:
-            best = torus
-        patience = 2 if best.error < 1e-9 else 8
-        if best.error < target or idle_steps >= patience or not torus.error < 3:
-            break
-        # So close to the target, a short last step needs no turn of tracking to confirm it.
-        is_short = np.abs((stepped - torus.harmonics) / per_mode).sum() < 300 * target
-        if is_short and torus.error < 25 * target:
-            return replace(torus, harmonics=stepped), None
-        # A little further from it, some points off the grid confirm it for less than the grid.
-        if torus.error < 100 * target and values[0].size > 4 * _SPOT_CHECKS and count < 2:
-            checked = _spot_checked(replace(torus, harmonics=stepped), orbit_map, scales)
-            if checked.error < 10 * target:
-                return checked, None
-        # Past the grid's own truncation error, further steps gain nothing.
-        truncation = min(
-            fourier.truncation_errors(h / per_mode).max() for h in (torus.harmonics, stepped)
-        )
-        if (
-            torus is best
-            and truncation > 5 * target
-            and torus.error * contraction < min(truncation / 3, 1e-3)
-        ):
-            # The step is not yet confirmed, and near a resonance it can be far too long.
-            is_safe = np.abs((stepped - torus.harmonics) / per_mode).max() < 3 * torus.error
-            return best, replace(torus, harmonics=stepped) if is_safe else best
+        yield torus, replace(torus, harmonics=stepped)
         states.append((torus.harmonics / per_mode).ravel().view(float))
         steps.append((stepped / per_mode).ravel().view(float) - states[-1])
-        del states[:-_MEMORY], steps[:-_MEMORY]
         harmonics = _extrapolated(states, steps).view(complex).reshape(shape) * per_mode
         torus = replace(torus, harmonics=harmonics)
-    return best, None
-
-
-def _spot_checked(torus: Torus, orbit_map: OrbitMap, scales: np.ndarray) -> Torus:
-    angles = fourier.off_grid_angles(_SPOT_CHECKS)
-    misses = orbit_map(torus.at(angles)) - torus.at(angles + 2 * np.pi * torus.tunes[:, None])
-    # Twice, since the largest miss lies between the points.
-    return replace(torus, error=float(2 * (np.abs(misses) / scales[:, None]).max()))
 
 
 def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
@@ -127,34 +117,24 @@ def _chord_step(
 ) -> tuple[Torus, np.ndarray]:
     """The torus with the tunes and the error that `images` show, and the next harmonics."""
     amplitudes = np.sqrt(2 * torus.actions)
-    # Under rounding, a mode with next to no amplitude shows neither its tune nor its tangent.
-    visible = np.flatnonzero(amplitudes > 1e-6 * scales)
-    tunes = torus.tunes.copy()
-    for _ in range(4):
-        advance = 2 * np.pi * tunes
-        defect = images - fourier.shifted(torus.harmonics, advance)
-        into_frame = np.linalg.inv(_frames(torus, visible, advance))
-        framed = fourier.analyze(_pointwise(into_frame, defect))
-        slips = [
-            framed[own_harmonic(k)] / amplitudes[k] * np.exp(-1j * advance[k]) for k in visible
-        ]
-        changes = np.angle(1 + np.array(slips))
-        tunes[visible] += changes / (2 * np.pi)
-        if (
-            np.abs(changes).max(initial=0)
-            < 1e-2 * np.abs(defect / scales[:, None, None, None]).max()
-        ):
-            break
+    visible = np.flatnonzero(amplitudes > _VISIBLE * scales)
+    tunes, advance = torus.tunes.copy(), 2 * np.pi * torus.tunes
+    into_frame = np.linalg.inv(_frames(torus, visible, advance))
+    framed = fourier.analyze(
+        _pointwise(into_frame, images - fourier.shifted(torus.harmonics, advance))
+    )
+    for mode in visible:
+        slip = framed[own_harmonic(mode)] / amplitudes[mode] * np.exp(-1j * advance[mode])
+        tunes[mode] += np.angle(1 + slip) / (2 * np.pi)
     defect = images - fourier.shifted(torus.harmonics, 2 * np.pi * tunes)
     error = (np.abs(defect).max(axis=fourier.GRID_AXES) / scales).max()
 
     factors = fourier.phase_factors(values.shape[1:], 2 * np.pi * tunes)
     gaps = factors - np.exp(2j * np.pi * tunes)[:, None, None, None]
-    # The highest harmonics hold mostly aliasing, which small gaps must not blow up.
     nearness_to_edge = sum(
         (m / max(m.max(), 1)) ** 8 for m in fourier.harmonic_numbers(factors.shape)
     )
-    inverse_gaps = fourier.safe_inverse(gaps, 1e-8 + 0.1 * nearness_to_edge)
+    inverse_gaps = fourier.safe_inverse(gaps, _LEAST_GAP + _LEAST_GAP_AT_EDGE * nearness_to_edge)
     correction = fourier.analyze(_pointwise(into_frame, defect)) * inverse_gaps
     # The equation leaves each mode's own harmonic free. It sets the action and the angle's origin.
     present = np.sqrt(2 * np.abs(actions_of(torus.harmonics)))
@@ -169,7 +149,7 @@ def _chord_step(
     return replace(torus, tunes=tunes, error=float(error)), fourier.analyze(values + step)
 
 
-def _extrapolated(states: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:
+def _extrapolated(states: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> np.ndarray:
     """One step on from the mixture of the last states whose step is the shortest."""
     if len(states) == 1:
         return states[0] + steps[0]

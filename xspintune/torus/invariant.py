@@ -1,5 +1,6 @@
 """Finding the invariant torus with given actions: grid growth, and continuation in amplitude."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import prod
 
@@ -8,17 +9,23 @@ import numpy as np
 from ..errors import ParticleLostError, TorusError
 from ..numerics import fourier
 from ..numerics.resonance_names import likeliest_orbital_resonance, named_if_near
+from ..numerics.stopping import BestSoFar
 from .chord import refined
 from .chromatic import with_chromatic_phases
 from .torus import OrbitMap, Torus, error_scales
 
 # A torus with a larger error is no torus. Between tol and this, it is one that has not converged.
 _USABLE = 1e-6
-_STEPPING_STONE = 1e-4
-_MOST_SAMPLES = 120_000
-_MOST_SAMPLES_A_MODE = 1500
+_ROUGH = 1e-4  # the tolerance of a torus that only serves as a start
+_MOST_SAMPLES, _MOST_SAMPLES_A_MODE = 120_000, 1500
 _MOST_STAGES = 10
 _WEAK = 1e-4  # an action, against the largest
+_MARGIN = 30  # the tunes' errors add up turn after turn, so the steps aim this far below tol
+_GROWTH = 1.4
+_GAIN, _PATIENCE = 0.5, 3  # of finer grids
+_NOT_THE_GRID = 300  # an error this many times what the grid leaves out has another cause
+_SHAPELESS = 0.3  # an error at which the iterate is no better a start than the linear torus
+_TUNES_KNOWN = 1e-2  # an error at which the tunes are good enough to name a resonance
 
 
 @dataclass(frozen=True)
@@ -47,20 +54,18 @@ class TorusFinder:
         # The steps are fractions of the amplitude. After each success, go for the whole again.
         inner, reached, goal, first_loss = None, 0.0, 1.0, ""
         for _ in range(_MOST_STAGES):
-            is_last = goal == 1
-            tol = self.tol if is_last else _STEPPING_STONE
-            torus, loss = self._attempt(actions * goal**2, inner, tol)
+            is_whole = goal == 1
+            torus, loss = self._attempt(actions * goal**2, inner, self.tol if is_whole else _ROUGH)
             first_loss = first_loss or loss
-            if is_last and torus.error < usable:
+            if is_whole and torus.error < usable:
                 return torus
-            if not is_last and torus.error < 10 * tol:
+            if is_whole and torus.error < _ROUGH:
+                break  # a better start would not help: the grid or a resonance is at fault
+            if not is_whole and torus.error < 10 * _ROUGH:
                 inner, reached, goal = torus, goal, 1.0
             else:
                 goal = (reached + goal) / 2
-                # With a start this good, the grid or a resonance is at fault.
-                if goal - reached < 0.02 or (is_last and torus.error < _STEPPING_STONE):
-                    break
-        last_known = torus if torus.error < 1e-2 else inner
+        last_known = torus if torus.error < _TUNES_KNOWN else inner
         raise self._no_torus(actions, last_known, reached, first_loss)
 
     def rough(self, actions: np.ndarray) -> Torus:
@@ -81,8 +86,8 @@ class TorusFinder:
         strong = np.where(actions > _WEAK * actions.max(), actions, 0)
         if near is None and (strong != actions).any():
             # A mode can be weaker than what the others drive in it, so those are solved first.
-            base, _ = self._attempt(strong, None, _STEPPING_STONE / 100)
-            near = base if base.error < 10 * _STEPPING_STONE else None
+            base, _ = self._attempt(strong, None, _ROUGH / 100)
+            near = base if base.error < 10 * _ROUGH else None
         if near is None:
             start = self._linear_start(actions)
         else:
@@ -96,25 +101,28 @@ class TorusFinder:
         except ParticleLostError as error:
             return replace(start, error=np.inf), str(error)
 
-    def _grow(self, torus: Torus, tol: float) -> Torus:
-        scales = error_scales(torus.actions, self.noise)
-        best, idle_growths = replace(torus, error=np.inf), 0
+    def _grow(self, start: Torus, tol: float) -> Torus:
+        best = BestSoFar(replace(start, error=np.inf), _GAIN)
+        for torus, left_out, grid_limits in self._on_finer_grids(start, tol):
+            best.add(torus, torus.error)
+            # The margins are for what lies between the samples.
+            is_done = torus.error < 0.85 * tol and left_out < tol / 4
+            if is_done or not grid_limits or best.idle >= _PATIENCE or not torus.error < _SHAPELESS:
+                break
+        return best.result
+
+    def _on_finer_grids(self, torus: Torus, tol: float) -> Iterator[tuple[Torus, float, bool]]:
+        """Each grid's torus, what the grid leaves out, and whether that limits the error."""
+        scales, shape = error_scales(torus.actions, self.noise), torus.harmonics.shape[1:]
         while True:
-            # The tunes' errors add up turn after turn, so aim well below the tolerance.
-            found, ahead = refined(torus, self.orbit_map, scales, tol / 30)
+            found, ahead = refined(torus, self.orbit_map, scales, tol / _MARGIN)
             torus = ahead or found
             tails = fourier.truncation_errors(torus.harmonics / scales[:, None, None, None])
-            stalled = ahead is None and found.error > 300 * tails.max()
-            found = replace(found, error=max(found.error, 2 * tails.max()))
-            idle_growths = 0 if found.error < 0.5 * best.error else idle_growths + 1
-            if found.error < best.error:
-                best = found
-            coarse = torus.excited & (tails >= tails.max() / 10)
-            shape = fourier.grown(torus.harmonics.shape[1:], coarse, 1.4)
-            too_large = prod(shape) > _MOST_SAMPLES or max(shape) > _MOST_SAMPLES_A_MODE
-            hopeless = stalled or too_large or idle_growths > 2 or not found.error < 0.3
-            if (found.error < 0.85 * tol and tails.max() < tol / 4) or hopeless:
-                return best
+            grid_limits = ahead is not None or found.error <= _NOT_THE_GRID * tails.max()
+            yield replace(found, error=max(found.error, 2 * tails.max())), tails.max(), grid_limits
+            shape = fourier.grown(shape, torus.excited & fourier.coarsest(tails), _GROWTH)
+            if prod(shape) > _MOST_SAMPLES or max(shape) > _MOST_SAMPLES_A_MODE:
+                return
             torus = replace(torus, harmonics=fourier.resized(torus.harmonics, shape))
 
     def _no_torus(
@@ -128,7 +136,7 @@ class TorusFinder:
             tunes = self.tunes if last_known is None else last_known.tunes
             resonance = likeliest_orbital_resonance(tunes, (actions > 0) | [True, True, False], 12)
             cause = "the motion is in a resonance island, chaotic, or past the dynamic aperture."
-            if last_known is not None and last_known.harmonics[0].size * 1.4**3 > _MOST_SAMPLES:
+            if last_known is not None and last_known.harmonics[0].size * _GROWTH**3 > _MOST_SAMPLES:
                 cause = "it is too distorted for the largest grid that is allowed, if it exists."
             cause += f"{inside}{named_if_near(resonance)} Lower the actions, or move the tunes."
         return TorusError(f"No invariant torus was found at (jx, jy, jzeta) = ({place}) m: {cause}")
