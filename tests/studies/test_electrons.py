@@ -235,6 +235,16 @@ def test_vertical_emittance_depolarizes_a_flat_ring_in_proportion():
     assert depolarization(result) == pytest.approx(11 / 18 * np.mean(in_bends**2) / 4, rel=0.1)
 
 
+@pytest.mark.parametrize("gemitt_y", [0, 1e-9])
+def test_linear_edges_are_warned_of_once(gemitt_y):
+    line = electron_ring(kick=8e-3, snake=0.1)
+    line.configure_bend_model(edge="linear")
+    xst.complete_spin_transport(line)
+    with pytest.warns(xst.SpinTransportWarning, match="only to first order") as caught:
+        derbenev_kondratenko(line, 0, gemitt_y, 0)
+    assert [each.filename for each in caught] == [__file__]
+
+
 def test_resonance_inside_the_beam_is_not_converged():
     qs = electron_ring(8.0).twiss().qs
     line = electron_ring(8 + 1.993 * qs, snake=1e-3)

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from ..errors import ConvergenceWarning, SpinError
+from ..errors import ConvergenceWarning, SpinError, SpinTransportWarning
 from ..numerics.effort import require_limit
 
 
@@ -25,3 +25,9 @@ def warn_if_unconverged(reason: str, stacklevel: int = 2) -> None:
     """`stacklevel` counts from our caller."""
     if reason:
         warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def warn_of_models(message: str | None) -> None:
+    """Give the caller of our caller the text from `model_warning`, if there is one."""
+    if message:
+        warnings.warn(message, SpinTransportWarning, stacklevel=3)

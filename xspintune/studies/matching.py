@@ -10,10 +10,11 @@ import xtrack as xt
 from ..errors import ConvergenceWarning, SpinError
 from ..field.closed_orbit import warn_of_ring
 from ..field.field_solver import FieldSolver
+from ..field.model_error import model_warning
 from ..field.options import Options, checked_actions
 from ..field.spin_field import SpinField
 from ..tracking.turn import Turn
-from .checks import require_fraction
+from .checks import require_fraction, warn_of_models
 
 _REFUSED = 1e100  # the miss that a point without a value is given, so that the optimizer backs off
 
@@ -35,6 +36,8 @@ class _SolveField(xt.Action):
         if not self._has_run:
             self._has_run = True
             warn_of_ring(field_solver.ring, self.actions)
+            if field.converged:
+                warn_of_models(model_warning(field_solver, self.actions, field.spin_tune, field))
         return field
 
 

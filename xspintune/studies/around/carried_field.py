@@ -97,10 +97,10 @@ def _carried_harmonics(
     previous = np.inf
     while True:
         modes, quaternions = section.carry(torus.on_grid(shape).reshape(3, -1))
-        quaternions, in_doubt = with_continuous_sign(quaternions.reshape(4, *shape))
+        quaternions, sign_unsure = with_continuous_sign(quaternions.reshape(4, *shape))
         orbit, maps = fourier.analyze(modes.reshape(3, *shape)), fourier.analyze(quaternions)
         both = np.concatenate([orbit / scales[:, None, None, None], maps])
-        tails = np.where(in_doubt, 1, fourier.truncation_errors(both))
+        tails = np.where(sign_unsure, 1, fourier.truncation_errors(both))
         at_rounding = previous / 2 < tails.max() < _ROUNDING
         previous, shape = tails.max(), fourier.grown(shape, tails > tol)
         if tails.max() <= tol or at_rounding or prod(shape) > _MOST_SAMPLES:

@@ -17,6 +17,7 @@ from ...torus.normal_form import Ring
 from ...torus.through_point import torus_through
 from ..checks import require_count
 from ..related_solvers import off_momentum, with_tolerance
+from ..typical_field import TypicalField
 
 NO_FIELD = 2.0  # the error of an n that is not known: as far as two unit vectors can be apart
 _USELESS = 0.1  # an error of n above which a field is no better than its neighbours' guess
@@ -49,7 +50,8 @@ def effort_for(share_of_beam: float, options: Options) -> Effort:
 class BeamSolver:
     """Solves tori with amplitudes √(2J) up to `reach`, each as well as its share warrants."""
 
-    def __init__(self, field_solver: FieldSolver, reach: np.ndarray) -> None:
+    def __init__(self, field_solver: FieldSolver, reach: np.ndarray, typical: TypicalField) -> None:
+        self.typical = typical
         outermost = reach * (_FITTED_REACH_IN_THREE_MODES if reach.all() else 1)
         self._fitted_actions = np.linspace(0, 1, _TYPICAL_TORI)[:, None] * outermost**2 / 2
         field_solver.prepare(self._fitted_actions)
@@ -67,6 +69,7 @@ class BeamSolver:
                 field = min(field, again, key=lambda each: each.n_error)
         if not field.n_error < _USELESS:
             raise SpinError(field.reason or f"The error of n is {field.n_error:.1e}. Lower tol.")
+        self.typical.offer(self._solver(offset, False), field)
         return _off_orbital_resonance(field)
 
     def _solver(self, offset: float, sharp: bool) -> FieldSolver:

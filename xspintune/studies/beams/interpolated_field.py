@@ -18,6 +18,7 @@ from ..gaussian_average.cubic_basis import Node
 from ..gaussian_average.fourier_series import FourierSeries
 from ..gaussian_average.sparse_grid import NEGLIGIBLE, Sample, SparseGrid
 from ..related_solvers import SAME_DELTA
+from ..typical_field import TypicalField
 from .beam_solver import NO_FIELD, BeamSolver, rounding_of
 
 _WEIGHED_PARTICLES = 5000  # enough to tell the grid where the beam is
@@ -36,6 +37,7 @@ class InterpolatedField:
         coordinates: np.ndarray,
         offsets: np.ndarray,
         tol: float,
+        typical: TypicalField,
     ) -> None:
         self.ring, self.tol = field_solver.ring, tol
         modes = self._linear_modes(coordinates, offsets)
@@ -43,7 +45,7 @@ class InterpolatedField:
         # In 4D the third axis is the momentum offset, which has both signs.
         self.in_4d = self.ring.method == "4d"
         self.amplitudes, self.largest_offset = reach * [1, 1, not self.in_4d], reach[2] * self.in_4d
-        self.beam_solver = BeamSolver(field_solver, self.amplitudes)
+        self.beam_solver = BeamSolver(field_solver, self.amplitudes, typical)
         self.units = _inverse(self.amplitudes)[:, None]
         self.modes, self.offsets = modes * self.units, offsets * _inverse(reach)[2]
         weighed = np.random.default_rng(0).permutation(len(offsets))[:_WEIGHED_PARTICLES]

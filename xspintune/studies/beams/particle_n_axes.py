@@ -13,6 +13,7 @@ from ...torus.normal_form import Ring
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
 from ..related_solvers import off_momentum
+from ..typical_field import TypicalField
 from .beam_solver import NO_FIELD, effort_for, field_through, sharpened, solver_options
 from .interpolated_field import InterpolatedField
 
@@ -31,7 +32,7 @@ class ParticleNAxes(NamedTuple):
     error_source: str
     n_tori: int
     ring: Ring
-    typical_actions: np.ndarray
+    typical: TypicalField
 
 
 def n_axes_of(
@@ -54,18 +55,19 @@ def n_axes_of(
         field_solver = off_momentum(field_solver, float(np.median(deltas)))
         offsets = deltas - (field_solver.options.delta0 or 0.0)
 
+    linear_actions = np.abs(field_solver.ring.optics.modes(coordinates)) ** 2 / 2
+    typical = TypicalField(np.quantile(linear_actions, _TYPICAL_QUANTILE, axis=1))
     if len(indices) <= _N_EXACT:
-        n, errors, failure = _solved_one_by_one(sharpened(field_solver), coordinates, offsets)
+        n, errors, failure = _solved_one_by_one(
+            sharpened(field_solver), coordinates, offsets, typical
+        )
         if failure:
             raise SpinError(f"A particle has no spin field. {failure}")
         error_source = "The fields on the tori are too uncertain. Move the tunes, or raise tol."
         found = n, errors, 0.0, error_source, len(indices)
     else:
-        found = _interpolated(field_solver, coordinates, offsets, tol, max_tori)
-    linear_actions = np.abs(field_solver.ring.optics.modes(coordinates)) ** 2 / 2
-    return ParticleNAxes(
-        indices, *found, field_solver.ring, np.quantile(linear_actions, _TYPICAL_QUANTILE, axis=1)
-    )
+        found = _interpolated(field_solver, coordinates, offsets, tol, max_tori, typical)
+    return ParticleNAxes(indices, *found, field_solver.ring, typical)
 
 
 def _interpolated(
@@ -74,8 +76,9 @@ def _interpolated(
     offsets: np.ndarray,
     tol: float,
     max_tori: int,
+    typical: TypicalField,
 ) -> tuple[np.ndarray, np.ndarray, float, str, int]:
-    interpolated = InterpolatedField(field_solver, coordinates, offsets, tol)
+    interpolated = InterpolatedField(field_solver, coordinates, offsets, tol, typical)
     count = len(offsets)
     interpolated.grid.grow(min(max_tori, count + _FIRST_TORI))
     n, errors = interpolated.n_axes()
@@ -84,7 +87,7 @@ def _interpolated(
     checked = np.random.default_rng(1).permutation(np.flatnonzero(~mended))[:_N_EXACT]
     solved = np.concatenate([checked, np.flatnonzero(mended)])
     exact, found, failure = _solved_one_by_one(
-        field_solver, coordinates[:, solved], offsets[solved], share_of_beam=1 / _N_EXACT
+        field_solver, coordinates[:, solved], offsets[solved], typical, share_of_beam=1 / _N_EXACT
     )
     has_n = ~np.isnan(exact[0])
     misses = np.where(has_n, np.linalg.norm(exact - n[:, solved], axis=0), found)
@@ -127,6 +130,7 @@ def _solved_one_by_one(
     field_solver: FieldSolver,
     coordinates: np.ndarray,
     offsets: np.ndarray,
+    typical: TypicalField,
     share_of_beam: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """n and its errors, and why a particle has none. Both are NaN if the search was given up."""
@@ -137,6 +141,7 @@ def _solved_one_by_one(
             effort = effort_for(share_of_beam, own.options)
             field, angles = field_through(own, coordinates[:, index], effort)
             n[:, index], errors[index] = field.n(*angles), field.n_error
+            typical.offer(own, field)
         except EffortExhaustedError:
             continue
         except SpinError as error:

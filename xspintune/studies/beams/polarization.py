@@ -9,9 +9,10 @@ import xtrack as xt
 from ...errors import SpinError
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
-from ..checks import warn_if_unconverged
+from ..checks import warn_if_unconverged, warn_of_models
 from ..gaussian_average import AdaptiveGrid, SpinSpectrum, TorusValue, beam_average, torus_by_torus
 from ..gaussian_average.sparse_grid import NEGLIGIBLE
+from ..typical_field import TypicalField
 from .amplitudes import geometric_emittances
 from .beam_solver import NO_FIELD, BeamSolver, solver_options
 
@@ -70,15 +71,16 @@ def beam_polarization(
     emittances = np.array(list(given.values()))
     field_solver = FieldSolver(line, checked)
     field_solver.require_modes(emittances)
-    rule = AdaptiveGrid(tol, max_tori)
-    beam_solver = BeamSolver(field_solver, rule.n_sigma * np.sqrt(emittances))
+    rule, typical = AdaptiveGrid(tol, max_tori), TypicalField(2 * emittances)
+    beam_solver = BeamSolver(field_solver, rule.n_sigma * np.sqrt(emittances), typical)
 
     def mean_n(actions: np.ndarray, share: float) -> TorusValue:
         field = beam_solver.solve(actions, share)
         return TorusValue(field.mean_n, field.n_error, SpinSpectrum.of(field, NEGLIGIBLE * tol))
 
     average = beam_average(torus_by_torus(mean_n), emittances, rule)
-    warn_of_ring(field_solver.ring, 2 * emittances)
+    warn_of_ring(field_solver.ring, typical.actions)
+    warn_of_models(typical.model_warning())
     error, reason = min(NO_FIELD, float(average.error.max())), ""
     if error > tol:
         reason = f"The error is {error:.1e}, above tol = {tol:g}. {average.error_source}"

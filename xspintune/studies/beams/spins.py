@@ -12,7 +12,7 @@ from ...field.closed_orbit import warn_of_ring
 from ...field.particle_actions import surviving
 from ...files.tables import Table
 from ...tracking.turn import SPINS, stacked
-from ..checks import warn_if_unconverged
+from ..checks import warn_if_unconverged, warn_of_models
 from .particle_n_axes import ParticleNAxes, n_axes_of
 
 
@@ -49,7 +49,8 @@ def align_spins(
     """
     axes = n_axes_of(line, particles, tol, max_tori, options)
     # Warnings may be errors, so they all come before the change.
-    warn_of_ring(axes.ring, axes.typical_actions)
+    warn_of_ring(axes.ring, axes.typical.actions)
+    warn_of_models(axes.typical.model_warning())
     table = _reported(particles, axes, tol, {})
     if not _xtrack.spin_is_on(line):
         warnings.warn(
@@ -82,7 +83,8 @@ def spin_action(
             "spin_z, or call xst.align_spins."
         )
     axes = n_axes_of(line, particles, tol, max_tori, options)
-    warn_of_ring(axes.ring, axes.typical_actions)
+    warn_of_ring(axes.ring, axes.typical.actions)
+    warn_of_models(axes.typical.model_warning())
     projections = (stacked(particles, SPINS)[:, axes.indices] * axes.n).sum(axis=0)
     return _reported(particles, axes, tol, {"spin_action": projections})
 

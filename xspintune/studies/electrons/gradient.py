@@ -47,7 +47,7 @@ class _Neighbour(NamedTuple):
 
 
 class Gradient:
-    """The gradient of n on the torus of `field`, with neighbours from the `field_solver`.
+    """The gradient of n on the torus of `field`, from the neighbours that `field_solver` solves.
 
     Attributes
     ----------

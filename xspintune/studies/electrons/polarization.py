@@ -12,15 +12,15 @@ from ...field.field_solver import FieldSolver
 from ...field.options import Options, real_array
 from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
-from ..checks import require_count, require_fraction, warn_if_unconverged
+from ..checks import require_count, require_fraction, warn_if_unconverged, warn_of_models
 from ..gaussian_average import BeamAverage, GaussLaguerre, beam_average
 from .bends import SOKOLOV_TERNOV, Bends
 from .gradient import delta_per_amplitude
-from .torus_integrals import Integrals, TorusIntegrator, relative_error
+from .model_error import linear_model_warning
+from .torus_integrals import NOTICEABLE, Integrals, TorusIntegrator, relative_error
 
 _SOLVER_TOL = 1e-6
 _LARGEST_ANOMALY = 0.01  # the formula is for g = 2
-_NOTICEABLE = 0.1  # of rtol: what may go wrong without a word
 _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
 
 
@@ -92,7 +92,8 @@ def derbenev_kondratenko(
     Returns
     -------
     RadiativePolarization
-        If it has ``converged=False``, a `ConvergenceWarning` has said why.
+        If it has ``converged=False``, a `ConvergenceWarning` has said why. A
+        `SpinTransportWarning` says that the line's models move the result, and how to mend them.
     """
     checked = _checked_options(line, rtol, max_order, {**options, "energy_loss": energy_loss})
     field_solver = FieldSolver(line, checked)
@@ -103,9 +104,15 @@ def derbenev_kondratenko(
 
     integrator = TorusIntegrator(field_solver, bends, emittances, rtol)
     with single_threaded_blas():
-        rule = GaussLaguerre(rtol, max_order, relative_error)
-        average = beam_average(integrator, emittances, rule)
-    mean = Integrals(*average.mean)
+        average = beam_average(
+            integrator, emittances, GaussLaguerre(rtol, max_order, relative_error)
+        )
+        mean = Integrals(*average.mean)
+        if emittances.any():
+            message = integrator.typical.model_warning()
+            warn_of_models(message or linear_model_warning(field_solver, bends, rtol, None))
+        else:
+            warn_of_models(linear_model_warning(field_solver, bends, rtol, mean))
     polarization_error, rate_error = mean.errors(Integrals(*average.error)).sum(axis=0)
     reason = _failure_reason(average, rtol, integrator.worst_failure)
     warn_if_unconverged(reason)
@@ -174,7 +181,7 @@ def _emittances(
 def _failure_reason(average: BeamAverage, rtol: float, worst_failure: str) -> str:
     mean = Integrals(*average.mean)
     failed = abs(mean.failed_rate / mean.rate) + average.missing
-    if failed > _NOTICEABLE * rtol:
+    if failed > NOTICEABLE * rtol:
         return f"Tori that stand for {failed:.1e} of the result have failed. {worst_failure}"
     relative = mean.errors(Integrals(*average.error)) / mean.error_scales
     if (error := relative.sum(axis=0).max()) <= rtol:

@@ -10,10 +10,12 @@ from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField
 from ..gaussian_average import TorusValue
 from ..related_solvers import with_tolerance
+from ..typical_field import TypicalField
 from .bends import Bends
 from .derivative import gradient_average
 from .gradient import Gradient, prepare_around, shortfall
 
+NOTICEABLE = 0.1  # of rtol: a smaller flaw of the result goes without a word
 # Below this share of its largest value, the polarization's error no longer counts as relative.
 _SMALL_POLARIZATION = 0.01
 _CORE = 4.0  # in emittances: it holds the first rules, and all but 2% of the beam in each mode
@@ -71,6 +73,7 @@ class TorusIntegrator:
         self, field_solver: FieldSolver, bends: Bends, emittances: np.ndarray, rtol: float
     ) -> None:
         self.field_solver, self.bends, self.rtol = field_solver, bends, rtol
+        self.typical = TypicalField(emittances)
         self._failures: list[tuple[float, str]] = []
         self._near: SpinField | None = None
         self._core = _CORE * emittances
@@ -92,7 +95,7 @@ class TorusIntegrator:
             _prepare(self._tails, self._reach)
         for row, weight in zip(actions, weights, strict=True):
             try:
-                yield TorusValue(np.array(self._on_torus(row, weight)))
+                yield TorusValue(np.array(self.on_torus(row, weight)))
             except (TorusError, ParticleLostError) as error:
                 self._note_failure(row, weight, str(error))
                 yield error
@@ -101,9 +104,10 @@ class TorusIntegrator:
         place = ", ".join(f"{action:.3g}" for action in actions)
         self._failures.append((weight, f"At (jx, jy, jzeta) = ({place}) m: {reason}"))
 
-    def _on_torus(self, actions: np.ndarray, weight: float) -> Integrals:
+    def on_torus(self, actions: np.ndarray, weight: float) -> Integrals:
         field_solver = self.field_solver if (actions <= self._core).all() else self._tails
         field = self._near = field_solver.solve(actions, self._near)
+        self.typical.offer(field_solver, field)
         # A torus in the tail counts for little, and is the hardest to resolve.
         rtol = min(_LOOSEST_RTOL, self.rtol / 8 / weight**0.25)
         gradient = Gradient(field_solver, field, rtol / 2)

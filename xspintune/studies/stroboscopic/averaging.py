@@ -9,6 +9,7 @@ import xtrack as xt
 from ...errors import SpinError
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
+from ...field.model_error import model_warning
 from ...field.options import Options, checked_actions, real_array
 from ...numerics.resonance_names import (
     Resonance,
@@ -16,7 +17,10 @@ from ...numerics.resonance_names import (
     likeliest_spin_resonance,
 )
 from ...torus.torus import Torus
-from ..checks import require_count, require_fraction, warn_if_unconverged
+from ...transport.first_order import shortfalls
+from ...transport.layout import Layout
+from ..checks import require_count, require_fraction, warn_if_unconverged, warn_of_models
+from ..related_solvers import with_tolerance
 from . import spectra
 from .history import History
 
@@ -108,8 +112,25 @@ def stroboscopic_average(
             break
         n_turns = min(2 * n_turns, max_turns)
     warn_of_ring(field_solver.ring, actions)
+    if result.converged:
+        warn_of_models(_model_warning(field_solver, actions, result))
     warn_if_unconverged(result.reason)
     return result
+
+
+def _model_warning(
+    field_solver: FieldSolver, actions: np.ndarray, result: StroboscopicAverage
+) -> str | None:
+    """By a solved field, since a tracked tune also differs from a solved one for other reasons."""
+    if not shortfalls(Layout(field_solver.ring.line)):
+        return None
+    rough = with_tolerance(field_solver, max(field_solver.options.tol, result.spin_tune_error))
+    try:
+        rough.prepare(actions[None])
+        field = rough.solve(actions)
+    except SpinError:  # the average needs no solve, and so does not fail with one
+        return None
+    return model_warning(rough, actions, field.spin_tune, field) if field.converged else None
 
 
 def _analysed(history: History, start: Torus, n0: np.ndarray, tol: float) -> StroboscopicAverage:
