@@ -10,7 +10,7 @@ from ..built_in_rings import hera_like_ring, yokoya_ring
 from ..lines.names import spelling_among, variable_names
 from ..lines.settings import set_variable
 from ..readers import load
-from ..readers.reference import beam_of, requested_beam, set_reference_particle
+from ..readers.reference_particle import beam_of, requested_beam, set_reference_particle
 from ..snakes.insertion import insert_snake
 from .arguments import Snake
 

@@ -1,17 +1,19 @@
 """`load`, which joins the readers and the choice of the reference particle."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import xtrack as xt
 
-from ..errors import SpinError
+from ..errors import SpinError, SpinWarning
 from ..files.safe_writing import PathLike
+from .file_decoding import read_text
 from .limits import MAX_ELEMENTS, TIMEOUT, Limits, limits_from
+from .line_builder import build_line
 from .madx import read_madx
-from .reference import Beam, requested_beam, set_reference_particle
-from .text import read_text
+from .reference_particle import Beam, requested_beam, set_reference_particle
 from .xsuite_json import is_json, read_json
 
 
@@ -80,7 +82,11 @@ def _read(
 ) -> tuple[xt.Line, Beam | None]:
     files = [(path, read_text(path)) for path in paths]
     if not any(is_json(*file) for file in files):
-        return read_madx(files, sequence, requested, limits)
+        lattice = read_madx(files, sequence, requested, limits)
+        line, notes = build_line(lattice)
+        for note in notes:
+            warnings.warn(note, SpinWarning, stacklevel=3)
+        return line, lattice.beam
     if len(files) > 1:
         raise SpinError(
             "A JSON file holds a whole lattice and cannot be joined with other files. Load it "

@@ -9,8 +9,8 @@ import xtrack as xt
 
 from .. import _xtrack, elements
 from ..errors import SpinError
-from .choice import choose_line
-from .reference import Beam, beam_of
+from .line_choice import choose_line
+from .reference_particle import Beam, beam_of
 
 
 def is_json(path: Path, text: str) -> bool:
@@ -23,7 +23,7 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
     try:
         # xtrack prints when a file is from a later version. That is worth seeing, but not output.
         with contextlib.redirect_stdout(sys.stderr):
-            line = _environment_line(data, sequence) if "lines" in data else _line(data)
+            line = _line(data, sequence)
             if line.mode == "compose":
                 line.end_compose()
     except SpinError:
@@ -51,14 +51,12 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
     return data
 
 
-def _line(data: dict[str, Any]) -> xt.Line:
-    classes = elements.element_classes
-    return xt.Line.from_dict(data, classes=classes, verbose=False, with_progress=False)
-
-
-def _environment_line(data: dict[str, Any], sequence: str | None) -> xt.Line:
+def _line(data: dict[str, Any], sequence: str | None) -> xt.Line:
+    options = {"classes": elements.element_classes, "with_progress": False}
+    if "lines" not in data:
+        return xt.Line.from_dict(data, verbose=False, **options)
     name = choose_line(sequence, data["lines"], likely=data["lines"])
-    env = xt.Environment.from_dict(data, classes=elements.element_classes, with_progress=False)
+    env = xt.Environment.from_dict(data, **options)
     line = env.lines[name]
     if line.particle_ref is None and env.particle_ref is not None:
         line.particle_ref = env.particle_ref.copy()

@@ -1,5 +1,28 @@
-"""MAD-X's commands, options, and the attributes of its element classes."""
+"""MAD-X's constants, commands, options, and the attributes of its element classes."""
 
+import math
+
+from ..lattice_model import MONITORS
+
+# MAD-X's own values, which its files were written against.
+CONSTANTS = {
+    "pi": math.pi,
+    "twopi": math.tau,
+    "degrad": 180 / math.pi,
+    "raddeg": math.pi / 180,
+    "e": math.e,
+    "amu0": 4e-7 * math.pi,
+    "emass": 0.51099895e-3,
+    "mumass": 0.1056583755,
+    "nmass": 0.93956542052,
+    "umass": 0.93149410242,
+    "pmass": 0.93827208816,
+    "clight": 299792458.0,
+    "qelect": 1.602176634e-19,
+    "hbar": 6.582119569e-25,
+    "erad": 2.8179403262e-15,
+    "prad": 2.8179403262e-15 * 0.51099895e-3 / 0.93827208816,
+}
 STOP_COMMANDS = ("stop", "exit", "quit")
 DISPLAY_OPTIONS = {"echo", "echomacro", "echosystem", "info", "warn", "verbose", "debug", "trace"}
 DISPLAY_OPTIONS |= {"tell", "verify", "twiss_print"}
@@ -8,9 +31,9 @@ DISPLAY_COMMANDS = {"plot", "setplot", "resplot", "title", "show", "help", "valu
 
 # Book-keeping, and settings for PTC, for slicing or for other modules. No field depends on them.
 INERT = {
-    *("type", "comments", "slot_id", "assembly_id", "mech_sep", "v_pos", "magnet", "at", "from"),
+    *("type", "comments", "slot_id", "assembly_id", "mech_sep", "v_pos", "magnet"),
     *("kmax", "kmin", "calib", "polarity", "aper_tol", "model", "method", "exact", "nst", "slice"),
-    *("thick", "frngmax", "chflag", "cvflag", "lrad", "n_bessel", "no_cavity_totalpath", "betrf"),
+    *("thick", "frngmax", "chflag", "cvflag", "n_bessel", "no_cavity_totalpath", "betrf"),
     *("pg", "shunt", "tfill", "rbend_length", "slice_straight"),
 }
 INERT_IN_BEAM = {
@@ -20,7 +43,6 @@ INERT_IN_BEAM = {
 FLAGS = {"kill_ent_fringe", "kill_exi_fringe", "thick", "entrance", "no_cavity_totalpath"}
 WORDS = {"type", "comments", "apertype"}
 ARRAYS = {"knl", "ksl", "aperture", "aper_offset", "aper_tol", "aper_vx", "aper_vy"}
-MONITORS = ("monitor", "hmonitor", "vmonitor", "instrument", "placeholder", "collimator")
 
 _COMMON = (
     "l type comments slot_id assembly_id mech_sep v_pos kmax kmin calib polarity apertype "

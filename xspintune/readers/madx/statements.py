@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import SpinError
+from ..expressions import NAME
 from .keywords import STOP_COMMANDS
 
-NAME = r"[a-z_][\w.$%]*"
 STRING = r""""[^"]*"|'[^'\n]*'"""
 ARROW = re.compile(rf"(?<![\w.$%])({NAME}) ?-> ?({NAME})(\[\d+\])?")
 ASSIGNMENT = re.compile(
@@ -72,6 +72,11 @@ class Statement:
         return None if self.assignment else self._head["command"]
 
     @property
+    def name(self) -> str:
+        """What the statement defines, places or changes."""
+        return str(self.label or self.command)
+
+    @property
     def rest(self) -> str:
         return self.text[self._head.end() :].strip()
 
@@ -81,10 +86,13 @@ class Statement:
         matches = (re.fullmatch(r"(.*?) ?(?:(:?=) ?(.*))?", part) for part in parts if part)
         return [Argument(*match.groups("")) for match in matches if match]
 
+    def last_argument(self, *names: str) -> Argument | None:
+        return next((a for a in reversed(self.arguments) if a.name in names), None)
+
     def argument(self, *names: str) -> str | None:
         """The value of the last argument with one of these names, without quotes."""
-        values = [argument.value for argument in self.arguments if argument.name in names]
-        return unquoted(values[-1]) if values else None
+        found = self.last_argument(*names)
+        return unquoted(found.value) if found else None
 
     def error(self, cause: str) -> SpinError:
         return SpinError(f"MAD-X syntax error in {self}: {cause}. Correct the file.")

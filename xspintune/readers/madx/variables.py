@@ -6,8 +6,9 @@ from lark import LarkError
 from xdeps.madxutils import MadxEval
 from xtrack.functions import Functions
 
-from .expressions import CONSTANTS, as_number, for_xdeps, variable_names
-from .model import Quantity
+from ..expressions import as_number, for_xdeps, variable_names
+from ..lattice_model import Quantity
+from .keywords import CONSTANTS
 
 Value = float | str  # a number, or a deferred expression
 

@@ -3,14 +3,14 @@
 import re
 
 from ...errors import SpinError
+from ..expressions import NAME
 from ..limits import Limits
-from .script import flattened
-from .statements import NAME, Statement
+from .script import Script
 
 _PART = re.compile(rf"(?P<count>\d+) ?\*|(?P<name>{NAME})|[()]")
 
 
-def require_small(script: list[Statement], limits: Limits, only: str | None = None) -> None:
+def require_small(script: Script, limits: Limits, only: str | None = None) -> None:
     """Raise if the line `only`, or without it any line, is too long or contains itself."""
     members = _members(script)
     sizes: dict[str, int] = {}
@@ -37,11 +37,11 @@ def require_small(script: list[Statement], limits: Limits, only: str | None = No
         limits.require_size(f"The line {name}", size(name, ()))
 
 
-def _members(script: list[Statement]) -> dict[str, str]:
+def _members(script: Script) -> dict[str, str]:
     """The list of members of each line and sequence, as a line would have it."""
     lists: dict[str, list[str]] = {}
     sequence: list[str] = []
-    for statement in flattened(script):
+    for statement in script.statements:
         if statement.label and statement.command == "line":
             lists[statement.label] = [statement.rest]
         elif statement.label and statement.command == "sequence":

@@ -5,52 +5,52 @@ It works without MAD-X, and refuses everything that it does not know to mean the
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..expressions import NAME
+from ..lattice_model import Attribute, Element, Gap, Lattice
 from ..limits import Limits
-from ..reference import Beam
-from .beams import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
-from .commands import changes_nothing, choose_sequence, outermost_lines
-from .keywords import (
-    ARRAYS,
-    ATTRIBUTES,
-    DISPLAY_OPTIONS,
-    FLAGS,
-    INERT_IN_BEAM,
-    STOP_COMMANDS,
-    WORDS,
-)
-from .layout import REFERENCE_POINTS, Place, Sequence, expand_line, expand_sequence
-from .model import Attribute, Element, Gap, Lattice
-from .positions import connect_gaps
-from .script import missing_file
-from .sizes import require_small
-from .statements import NAME, Argument, Statement, split_at_commas, unquoted
+from ..positions import path_length, with_gaps
+from ..reference_particle import Beam
+from . import keywords
+from .beam_statements import DEFAULT_BEAM, ENERGY_KEYS, SPECIES_KEYS, beam_from
+from .keywords import ARRAYS, ATTRIBUTES, CONSTANTS, FLAGS, WORDS
+from .line_expansion import REFERENCE_POINTS, expand_line, with_origins
+from .line_sizes import require_small
+from .position_knobs import connect_gaps
+from .script import Script, changes_nothing, flattened, missing_file
+from .statements import Argument, Statement, split_at_commas, unquoted
 from .variables import Value, Variables
 
 _BEAM_NUMBERS = {*ENERGY_KEYS, "mass", "charge", "bv"}
+_Element = tuple[str, dict[str, Any]]  # its kind, and attributes that are evaluated at the end
 
 
 class NeedsMadx(Exception):
     """The input has something that only MAD-X can read, or find the mistake in."""
 
 
-def read_plain(
-    script: list[Statement], sequence: str | None, requested: Beam, limits: Limits
-) -> Lattice:
+class _Sequence(NamedTuple):
+    length: Value
+    refer: float
+    places: dict[Statement, Value]  # with their `at`
+
+
+def read_directly(script: Script, sequence: str | None, requested: Beam, limits: Limits) -> Lattice:
     reader = _Reader()
-    for call in script:
-        for statement in _executed(call.called or []):
-            if statement.command in STOP_COMMANDS:
+    for call in script.calls:
+        for statement in flattened([call]):
+            if statement.command in keywords.STOP_COMMANDS:
                 break
+            if statement.command == "call" and statement.called is None:
+                raise missing_file(statement)
             try:
                 reader.read(statement)
             except ValueError as error:
                 raise NeedsMadx(f"Cannot read {statement}: {error}") from error
     if reader.open_sequence is not None:
         raise reader.open_sequence.error("this sequence has no endsequence")
-    likely = [reader.used] if reader.used else outermost_lines(script)
-    name = choose_sequence(script, sequence, [*reader.lines, *reader.sequences], likely)
+    name = script.choose(sequence, [*reader.lines, *reader.sequences], reader.used)
     require_small(script, limits, only=name)
     try:
         lattice = reader.lattice(name, requested)
@@ -60,24 +60,14 @@ def read_plain(
     return lattice
 
 
-def _executed(statements: list[Statement]) -> Iterator[Statement]:
-    for statement in statements:
-        if statement.command == "call":
-            if statement.called is None:
-                raise missing_file(statement)
-            yield from _executed(statement.called)
-        elif statement.command != "return":
-            yield statement
-
-
 class _Reader:
     """Takes statements in order. Raises ValueError for those that it cannot take."""
 
     def __init__(self) -> None:
         self.variables = Variables()
-        self.elements: dict[str, tuple[str, dict[str, Any]]] = {}
+        self.elements: dict[str, _Element] = {}
         self.lines: dict[str, str] = {}
-        self.sequences: dict[str, Sequence] = {}
+        self.sequences: dict[str, _Sequence] = {}
         self.beams: dict[str, dict[str, Any]] = {}
         self.open_sequence: Statement | None = None
         self.used: str | None = None
@@ -85,6 +75,8 @@ class _Reader:
 
     def read(self, statement: Statement) -> None:
         command = statement.command
+        if command in ("call", "return"):  # the script has followed them
+            return
         if statement.text.startswith("#") and statement.end == ";":
             self.notes.append(
                 f"{statement} is skipped up to its semicolon, as in MAD-X. A comment starts with !."
@@ -99,33 +91,46 @@ class _Reader:
         if statement.assignment:
             self._assign(statement.assignment)
         elif self.open_sequence is not None:
-            self._read_in_sequence(statement, self.sequences[str(self.open_sequence.label)])
+            self._read_in_sequence(statement, self.sequences[self.open_sequence.name])
         elif changes_nothing(statement):
             pass
         elif statement.label:
             self._define(statement.label, statement)
         elif command in self.elements:
-            kind, values = self.elements[command]
-            self.elements[command] = kind, _changed(values, self._attributes(kind, statement))
+            self.elements[command] = self._changed(command, statement)
         elif command == "beam":
             self._beam(statement)
         elif command == "use":
             self._use(statement)
-        elif command != "option" or not _only(statement, DISPLAY_OPTIONS):
+        elif command != "option" or not _only(statement, keywords.DISPLAY_OPTIONS):
             raise ValueError("it is not a definition, and may change the lattice")
 
     def lattice(self, name: str, requested: Beam) -> Lattice:
         elements = {label: self._element(label) for label in self.elements}
         items: list[Element | Gap]
         if name in self.sequences:
-            items = list(expand_sequence(self.sequences[name], elements, self.variables))
+            sequence = self.sequences[name]
+            entries = list(self._entries(sequence, elements))
+            items = list(with_gaps(entries, self.variables.number(sequence.length)))
         else:
             members = expand_line(self.lines[name], self.lines)
             if unknown := [member for member in members if member not in elements]:
                 raise ValueError(f"its member {unknown[0]} is not a defined element or line")
             items = [elements[member] for member in members]
         beam = beam_from(self.beams.get(name, self.beams.get(DEFAULT_BEAM, {})), requested)
-        return Lattice(name, items, self.variables.quantities(), beam, notes=self.notes)
+        variables = self.variables.quantities()
+        return Lattice(name, "MAD-X", items, variables, beam, CONSTANTS, notes=self.notes)
+
+    def _entries(
+        self, sequence: _Sequence, elements: dict[str, Element]
+    ) -> Iterator[tuple[Element, float]]:
+        for place, origin in with_origins(sequence.places):
+            at = self.variables.number(sequence.places[place])
+            if origin:
+                to_centre = (0.5 - sequence.refer) * path_length(elements[origin.name]).value
+                at += self.variables.number(sequence.places[origin]) + to_centre
+            element = elements[place.name]
+            yield element, at - sequence.refer * path_length(element).value
 
     def _assign(self, assignment: re.Match[str]) -> None:
         qualifiers = set(assignment["qualifiers"].split())
@@ -145,11 +150,7 @@ class _Reader:
         elif parent == "sequence":
             self._begin_sequence(label, statement)
         elif parent in ATTRIBUTES or parent in self.elements:
-            kind, inherited = self.elements.get(parent, (parent, {}))
-            self.elements[label] = (
-                kind,
-                _changed(inherited, self._attributes(kind, statement, skip)),
-            )
+            self.elements[label] = self._changed(parent, statement, skip)
         else:
             raise ValueError(f"{parent} is not a plain element class")
 
@@ -158,34 +159,32 @@ class _Reader:
         length = self._number(statement, "l")
         if refer not in REFERENCE_POINTS or not _only(statement, {"l", "refer"}):
             raise ValueError("it has more than a plain l and refer")
-        self.sequences[label] = Sequence(length, refer)
+        self.sequences[label] = _Sequence(length, REFERENCE_POINTS[refer], {})
         self.open_sequence = statement
 
-    def _read_in_sequence(self, statement: Statement, sequence: Sequence) -> None:
+    def _read_in_sequence(self, statement: Statement, sequence: _Sequence) -> None:
         if statement.text == "endsequence":
             self.open_sequence = None
             return
-        name = statement.label or str(statement.command)
+        name = statement.name
         if name != statement.command:
             self._define(name, statement, skip=("at", "from"))
         elif not _only(statement, {"at", "from"}):
             raise ValueError("it sets attributes while it places an element")
         if name not in self.elements:
             raise ValueError(f"{name} is not a defined element")
-        at = self._number(statement, "at")
-        sequence.places.append(Place(name, at, statement.argument("from")))
+        sequence.places[statement] = self._number(statement, "at")
 
     def _beam(self, statement: Statement) -> None:
-        if not _only(statement, {*_BEAM_NUMBERS, *INERT_IN_BEAM, "particle", "sequence"}):
+        if not _only(statement, {*_BEAM_NUMBERS, *keywords.INERT_IN_BEAM, "particle", "sequence"}):
             raise ValueError("it has an unusual attribute")
         given: dict[str, Any] = {
             name: self.variables.read("=", value) if name in _BEAM_NUMBERS else unquoted(value)
             for name, _, value in statement.arguments
         }
         settings = self.beams.setdefault(given.get("sequence", DEFAULT_BEAM), {})
-        if given.keys() & ENERGY_KEYS:
-            for key in ENERGY_KEYS:
-                settings.pop(key, None)
+        for key in ENERGY_KEYS if given.keys() & ENERGY_KEYS else ():
+            settings.pop(key, None)
         changes = [key for key in SPECIES_KEYS if key in given and given[key] != settings.get(key)]
         if changes and settings.keys() & {*SPECIES_KEYS, *ENERGY_KEYS}:
             raise ValueError("it changes the particle of an earlier beam")
@@ -199,22 +198,23 @@ class _Reader:
             raise ValueError(f"{self.used} is not a defined sequence or line")
 
     def _number(self, statement: Statement, name: str) -> Value:
-        for argument in reversed(statement.arguments):
-            if argument.name == name:
-                return self.variables.read(argument.sign, argument.value)
+        if argument := statement.last_argument(name):
+            return self.variables.read(argument.sign, argument.value)
         raise ValueError(f"it has no {name}")
 
-    def _attributes(
-        self, kind: str, statement: Statement, skip: tuple[str, ...] = ()
-    ) -> dict[str, Any]:
-        attributes = {}
+    def _changed(self, parent: str, statement: Statement, skip: tuple[str, ...] = ()) -> _Element:
+        """The class or element `parent`, with the statement's attributes."""
+        kind, inherited = self.elements.get(parent, (parent, {}))
+        values = dict(inherited)
         for argument in statement.arguments:
             name = argument.name.removeprefix("-")
             if name in ATTRIBUTES[kind]:
-                attributes[name] = self._value(name, argument)
+                values[name] = self._value(name, argument)
+                if name in ARRAYS:  # a shorter array replaces only the start of a longer one
+                    values[name] += inherited.get(name, [])[len(values[name]) :]
             elif name not in skip:
                 raise ValueError(f"{name} is not a plain attribute of a {kind}")
-        return attributes
+        return kind, values
 
     def _value(self, name: str, argument: Argument) -> Value | list[Value]:
         _, sign, text = argument
@@ -238,12 +238,6 @@ class _Reader:
             else:
                 attributes[key] = value if key in WORDS else self.variables.quantity(value)
         return Element(name, kind, attributes)
-
-
-def _changed(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """In MAD-X, a shorter array replaces only the start of a longer one."""
-    tails = {key: given[key] + values.get(key, [])[len(given[key]) :] for key in ARRAYS & {*given}}
-    return values | given | tails
 
 
 def _only(statement: Statement, names: set[str]) -> bool:

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from .expressions import TABLE_ACCESS
+from ..expressions import NAME, TABLE_ACCESS
 from .keywords import ATTRIBUTES, DISPLAY_COMMANDS, STOP_COMMANDS, WORDS
-from .statements import NAME, STRING, Statement
+from .statements import STRING, Statement
 
 # Their arguments are free text, patterns, or lists of names.
 _FREE_FORM = {"title", "print", "printf", "system", "select", "exec", "help", "show", "value"}
@@ -52,12 +52,10 @@ def _doubts(statement: Statement, code: str) -> Iterator[str]:
             yield "MAD-X writes a power as ^"
 
 
-def _values(statement: Statement) -> Iterator[str]:
+def _values(statement: Statement) -> list[str]:
     """The statement's arithmetic expressions."""
     if statement.assignment:
-        yield statement.assignment["value"]
-    elif statement.end == ";" and statement.command not in _FREE_FORM:
-        for name, sign, value in statement.arguments:
-            if sign and name in _NUMERIC:
-                # The comma before the next attribute may be left out.
-                yield re.split(rf" {NAME} ?:?=", value)[0]
+        return [statement.assignment["value"]]
+    values = (value for name, sign, value in statement.arguments if sign and name in _NUMERIC)
+    # The comma before the next attribute may be left out.
+    return [re.split(rf" {NAME} ?:?=", value)[0] for value in values]

@@ -1,17 +1,15 @@
-"""The xtrack limit for a MAD-X element's aperture."""
+"""The xtrack limit for an element's aperture."""
 
 import math
-from typing import Any
 
 import xtrack as xt
 
-from .convert import Recipe
-from .settings import Settings
+from .attributes import Attributes, Recipe
 
 _COLLIMATORS = {"rcollimator": "rectangle", "ecollimator": "ellipse"}
 
 
-def aperture(element: Settings) -> Recipe | None:
+def aperture(element: Attributes) -> Recipe | None:
     """The limit at the element's entry, if it has one. A size of zero means none."""
     shape, sizes = element.word("apertype", "circle"), element.numbers("aperture")
     old_sizes = [element.number("xsize"), element.number("ysize")]
@@ -37,7 +35,7 @@ def _limit(shape: str, first: float, second: float, third: float, fourth: float)
         shape, fourth = "rectellipse", third
     if first <= 0 or second <= 0:
         return None
-    box: dict[str, Any] = {"min_x": -first, "max_x": first, "min_y": -second, "max_y": second}
+    box = {"min_x": -first, "max_x": first, "min_y": -second, "max_y": second}
     if shape == "ellipse":
         return xt.LimitEllipse, {"a": first, "b": second}
     if shape == "rectangle":

@@ -1,37 +1,20 @@
-"""MAD-X expressions, as xdeps evaluates them."""
+"""The deferred expressions of the lattice model, and how xdeps evaluates them.
 
-import math
+They are in lower case, with + - * / ^, parentheses and `FUNCTIONS`. What has anything else, such
+as a random number or a table's entry, keeps the value that its reader gave.
+"""
+
 import re
 from collections.abc import Callable
 
-from .statements import NAME
-
+NAME = r"[a-z_][\w.$%]*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
 _NAME_OR_NUMBER = re.compile(rf"{_NUMBER}|(?P<name>{NAME})(?P<call> ?\()?")
 TABLE_ACCESS = re.compile(r"(?<![\w.])tab\w+ ?\([^()]*\)")  # its rows and columns have any name
-# Those that mean the same in MAD-X and xtrack. `frac` does not.
+# Those that mean the same in lattice files and in xtrack. `frac` does not.
 FUNCTIONS = {
     *("sqrt", "log", "log10", "exp", "sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "sinc", "abs", "erf", "erfc", "floor", "ceil", "round"),
-}
-# MAD-X's own values, which its files were written against.
-CONSTANTS = {
-    "pi": math.pi,
-    "twopi": math.tau,
-    "degrad": 180 / math.pi,
-    "raddeg": math.pi / 180,
-    "e": math.e,
-    "amu0": 4e-7 * math.pi,
-    "emass": 0.51099895e-3,
-    "mumass": 0.1056583755,
-    "nmass": 0.93956542052,
-    "umass": 0.93149410242,
-    "pmass": 0.93827208816,
-    "clight": 299792458.0,
-    "qelect": 1.602176634e-19,
-    "hbar": 6.582119569e-25,
-    "erad": 2.8179403262e-15,
-    "prad": 2.8179403262e-15 * 0.51099895e-3 / 0.93827208816,
 }
 
 
@@ -65,4 +48,4 @@ def for_xdeps(expression: str, rename: Callable[[str], str] = str) -> str:
 
 def variable_names(expression: str) -> list[str]:
     matches = _NAME_OR_NUMBER.finditer(TABLE_ACCESS.sub("0", expression))
-    return [match["name"] for match in matches if match["name"] and not match["call"]]
+    return list(dict.fromkeys(m["name"] for m in matches if m["name"] and not m["call"]))

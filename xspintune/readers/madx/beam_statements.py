@@ -9,8 +9,8 @@ from scipy.constants import speed_of_light
 
 from ...errors import SpinError, SpinWarning
 from ...lines.species import Species, find_species, recognise
-from ..reference import Beam
-from .expressions import as_number
+from ..expressions import as_number
+from ..reference_particle import Beam
 from .statements import Statement
 
 ENERGY_KEYS = ("energy", "pc", "gamma", "beta", "brho")  # in MAD-X's order of precedence

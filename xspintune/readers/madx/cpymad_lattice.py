@@ -1,24 +1,26 @@
 """Taking an expanded sequence out of a running MAD-X."""
 
-import re
 from collections import Counter
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..reference import Beam
-from .beams import DEFAULT_BEAM, ENERGY_KEYS, MADX_SPECIES, SPECIES_KEYS, beam_from
-from .model import Attribute, Element, Gap, Lattice, Quantity
-from .positions import connect_gaps
-from .solenoids import SPARE_ATTRIBUTE
-from .staging import PREFIX
+from ..lattice_model import Attribute, Element, Gap, Lattice, Quantity
+from ..reference_particle import Beam
+from .beam_statements import DEFAULT_BEAM, ENERGY_KEYS, MADX_SPECIES, SPECIES_KEYS, beam_from
+from .keywords import CONSTANTS
+from .position_knobs import connect_gaps
+from .script import Script
+from .script_rewriting import PREFIX
+from .solenoid_knobs import SPARE_ATTRIBUTE
 from .statements import ARROW, Statement
 
 _ALIGNMENT = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi", "arex", "arey")
 
 
 def extract_lattice(
-    madx: Any, name: str, script: list[Statement], beams: list[Statement], requested: Beam
+    madx: Any, name: str, script: Script, beams: list[Statement], requested: Beam
 ) -> Lattice:
     """The sequence `name`. `beams` are the beam statements that were run."""
     sequence = madx.sequence[name]
@@ -29,7 +31,7 @@ def extract_lattice(
     parameters = madx.globals.cmdpar.items()
     variables = {n: reader.quantity(p.value, p.expr) for n, p in parameters if PREFIX not in n}
     beam = _beam(madx, name, beams, requested)
-    lattice = Lattice(name, items, variables, beam, bool(madx.options.rbarc))
+    lattice = Lattice(name, "MAD-X", items, variables, beam, CONSTANTS, bool(madx.options.rbarc))
     connect_gaps(lattice, script, reader.resolve)
     if not madx.options.thin_foc and any(_is_thin_bend(node) for node in nodes):
         lattice.notes.append(
@@ -74,8 +76,9 @@ def _beam(madx: Any, name: str, statements: list[Statement], requested: Beam) ->
 class _Reader:
     def __init__(self, madx: Any) -> None:
         self._madx = madx
-        self._arrows: dict[str, str] = {}
-        self._defaults: dict[str, dict[str, Any]] = {}
+        # Each question to MAD-X's process is slow.
+        self._arrow = cache(self._behind)
+        self._defaults = cache(lambda kind: madx.base_types[kind].cmdpar)
         self._first: dict[str, Element] = {}
         self._seen: Counter[str] = Counter()  # MAD-X's count restarts in a repeated subsequence
 
@@ -97,17 +100,11 @@ class _Reader:
         return Quantity(float(value), self.resolve(expression) if expression else None)
 
     def resolve(self, expression: str) -> str:
-        return ARROW.sub(self._arrow, expression)
+        return ARROW.sub(lambda match: self._arrow(match[0], match[1], match[2]), expression)
 
-    def _arrow(self, match: re.Match[str]) -> str:
-        if match[0] not in self._arrows:
-            self._arrows[match[0]] = self._behind(match)
-        return self._arrows[match[0]]
-
-    def _behind(self, match: re.Match[str]) -> str:
+    def _behind(self, text: str, owner: str, attribute: str) -> str:
         """The expression behind ``element->attribute``, so that it follows the same knobs."""
-        value = self._madx.eval(match[0])
-        owner, attribute, _ = match.groups()
+        value = self._madx.eval(text)
         parameter = None
         if owner in self._madx.sequence and attribute == "l":  # the place of its last marker
             parameter = self._madx.sequence[owner].elements[-1].cmdpar["at"]
@@ -119,17 +116,15 @@ class _Reader:
         return f"({value!r})"
 
     def _read_attributes(self, node: Any) -> dict[str, Attribute]:
-        if node.base_name not in self._defaults:
-            parameters = self._madx.base_types[node.base_name].cmdpar
-            self._defaults[node.base_name] = {name: p.value for name, p in parameters.items()}
-        defaults = self._defaults[node.base_name]
+        defaults = self._defaults(node.base_name)
         attributes: dict[str, Attribute] = {}
         for name, parameter in node.cmdpar.items():
             value, expression = parameter.value, parameter.expr
             deferred = any(expression) if isinstance(expression, list) else expression
             stated = name == "entrance" and parameter.inform
             is_place = name in ("at", "from")  # of this occurrence, and no part of the element
-            if is_place or (value == defaults.get(name) and not deferred and not stated):
+            is_default = name in defaults and value == defaults[name].value
+            if is_place or (is_default and not deferred and not stated):
                 continue
             if isinstance(value, list):
                 attributes[name] = list(map(self.quantity, value, expression))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...errors import SpinError
-from .staging import PREFIX
+from .script_rewriting import PREFIX
 from .statements import Statement
 
 _ENTRY = re.compile(
@@ -14,12 +14,13 @@ _ENTRY = re.compile(
     r"|(?:\+{6} (?:warning|error)|\+=\+=\+= fatal): *(?P<message>.*)",
     re.MULTILINE | re.IGNORECASE,
 )
-# These do not touch the lattice, and `beams` knows more particles than MAD-X.
+# These do not touch the lattice, and `beam_statements` knows more particles than MAD-X.
 _HARMLESS = re.compile(r"^both .* specified|unknown particle|^tw(iss|cpin|cpgo)|^tmclor")
 _REPORTS = {"twiss", "survey", "write", "print", "printf", "save", "emit", "aperture", "savebeta"}
+_LATTICE_FLAGS = ("error", "makethin", "seqedit")  # any other `select` is for a report
 
 
-class Log:
+class ErrorLog:
     def __init__(self, path: Path, statements: list[Statement]) -> None:
         self._path = path
         self._statements = statements
@@ -46,26 +47,21 @@ class Log:
         return f" in {self._statements[int(mark[1])]}" if mark else ""
 
     def notes(self, most: int = 5) -> list[str]:
-        findings = list(self._findings().values())
-        notes = [f"MAD-X warned{text}. Check the file there." for text in findings[:most]]
-        if findings[most:]:
+        findings = self._findings()
+        notes = [f"MAD-X warned{text}. Check the file there." for text in findings.values()][:most]
+        if len(findings) > most:
             notes[-1] += f" It warned of {len(findings) - most} more statements."
-        warned = self._findings().keys()
         # Blocks have no marks of their own, and MAD-X reads past some mistakes without a word.
-        doubted = [s for s in self._statements if s.doubt and s not in warned]
+        doubted = [s for s in self._statements if s.doubt and s not in findings]
         return notes + [f"Check {s}: {s.doubt}. It is read as MAD-X does." for s in doubted[:most]]
 
     def _findings(self) -> dict[Statement | None, str]:
         """The first complaint about each statement."""
         findings: dict[Statement | None, str] = {}
-        for statement, message in self._complaints():
-            findings.setdefault(statement, _describe(statement, message))
-        return findings
-
-    def _complaints(self) -> Iterator[tuple[Statement | None, str]]:
         for statement, message in self._entries():
-            if message and not _is_report(statement) and not _is_harmless(statement, message):
-                yield statement, message
+            if message and not _is_harmless(statement, message):
+                findings.setdefault(statement, _describe(statement, message))
+        return findings
 
     def _entries(self) -> Iterator[tuple[Statement | None, str | None]]:
         """Each statement that MAD-X began, and each of its messages."""
@@ -77,19 +73,16 @@ class Log:
 
 
 def _is_harmless(statement: Statement | None, message: str) -> bool:
+    if statement is None:  # our own commands after the script, which may define a line again
+        ours = "division by zero" in message or "macro redefined" in message
+        return ours or bool(_HARMLESS.search(message.lower()))
+    selects = statement.command == "select" and statement.argument("flag") not in _LATTICE_FLAGS
+    if selects or statement.command in _REPORTS:
+        return True
     if "division by zero" in message:
         # One in a deferred expression is reported only if a knob of the line is made of it.
-        defines = statement is not None and (statement.assignment or statement.label)
-        return statement is None or not defines or ":=" in statement.text
-    if statement is None and "macro redefined" in message:  # by us, after the script
-        return True
+        return not (statement.assignment or statement.label) or ":=" in statement.text
     return bool(_HARMLESS.search(message.lower()))
-
-
-def _is_report(statement: Statement | None) -> bool:
-    if statement is not None and statement.command == "select":
-        return statement.argument("flag") not in ("error", "makethin", "seqedit")
-    return statement is not None and statement.command in _REPORTS
 
 
 def _describe(statement: Statement | None, message: str) -> str:

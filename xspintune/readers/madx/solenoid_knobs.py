@@ -4,7 +4,7 @@ A later modification does keep the expression. So each strength is also put into
 that MAD-X inherits and twiss does not read, and ks is set to that after the definition.
 """
 
-from .expressions import as_number
+from ..expressions import as_number
 from .statements import Argument, Statement
 
 SPARE_ATTRIBUTE = "f2"

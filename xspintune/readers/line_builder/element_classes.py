@@ -1,4 +1,4 @@
-"""The xtrack class and fields for each MAD-X element class."""
+"""The xtrack class and fields for each kind of element."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,8 @@ from xdeps.refs import is_ref
 
 from ..._xtrack import value_of
 from ...errors import SpinError
-from .keywords import MONITORS
-from .model import chord_over_arc
-from .settings import Settings, is_zero
-
-Recipe = tuple[type, dict[str, Any]]
+from ..lattice_model import MONITORS, chord_over_arc
+from .attributes import Attributes, Recipe, is_zero
 
 _MISALIGNMENTS = {
     "dx": "shift_x",
@@ -25,14 +22,13 @@ _MISALIGNMENTS = {
     "dphi": "rot_x_rad",
     "dpsi": "rot_s_rad_no_frame",
 }
-_FRINGE_FLAGS = ("kill_ent_fringe", "kill_exi_fringe")
 _MEGA = 1e6
 
 
-def convert(element: Settings) -> Recipe:
-    """The class and its fields, whose values are numbers or knob expressions."""
+def convert(element: Attributes) -> Recipe:
+    element.ignore("lrad")  # only thin magnets have a use for it
     if element.kind != "solenoid":  # of the others, only bends have fringe fields in xtrack
-        element.ignore(*_FRINGE_FLAGS)
+        element.ignore("kill_ent_fringe", "kill_exi_fringe")
     return _CONVERTERS.get(element.kind, _unknown)(element)
 
 
@@ -46,7 +42,7 @@ def _product(first: Any, second: Any) -> Any:
     return 0.0 if is_zero(first) or is_zero(second) else first * second
 
 
-def _placement(element: Settings) -> dict[str, Any]:
+def _placement(element: Attributes) -> dict[str, Any]:
     fields = {"rot_s_rad": element["tilt"]} if "tilt" in element else {}
     for name, field in _MISALIGNMENTS.items():
         if name in element or f"ealign {name}" in element:
@@ -55,7 +51,7 @@ def _placement(element: Settings) -> dict[str, Any]:
 
 
 def _multipoles(
-    element: Settings, normal: tuple[Any, ...] = (), skew: tuple[Any, ...] = ()
+    element: Attributes, normal: tuple[Any, ...] = (), skew: tuple[Any, ...] = ()
 ) -> dict[str, Any]:
     """knl and ksl: the element's own, its field errors, and those given."""
     fields = {}
@@ -66,32 +62,33 @@ def _multipoles(
     return fields
 
 
-def _field_free(cls: type, element: Settings) -> Recipe:
+def _field_free(cls: type, element: Attributes) -> Recipe:
     element.ignore("tilt", *_MISALIGNMENTS, *(f"ealign {name}" for name in _MISALIGNMENTS))
     return cls, {} if cls is xt.Marker else {"length": element["l"]}
 
 
-def _unknown(element: Settings) -> Recipe:
+def _unknown(element: Attributes) -> Recipe:
     recipe = _field_free(xt.Device, element)
     if element.unused():
         raise SpinError(
-            f"The element {element.name} is a MAD-X {element.kind}, which cannot be converted. "
-            "Replace it by a drift or marker, and put an xtrack element there after loading."
+            f"The element {element.name} is a {element.lattice.format} {element.kind}, which "
+            "cannot be converted. Replace it by a drift or marker, and put an xtrack element "
+            "there after loading."
         )
     return recipe
 
 
-def _bend(element: Settings) -> Recipe:
+def _bend(element: Attributes) -> Recipe:
     angle, length = element["angle"], element["l"]
     if value_of(length) == 0 and element.number("angle") != 0:
         raise SpinError(f"The bend {element.name} has no length. Give l, or make it a multipole.")
     fields = {"angle": angle, "length": length, "k1": element["k1"], "k2": element["k2"]}
     if element.kind == "rbend":
-        ratio = element.functions.sinc(angle / 2) if is_ref(angle) else chord_over_arc(angle)
+        ratio = element.functions(angle).sinc(angle / 2) if is_ref(angle) else chord_over_arc(angle)
         del fields["length"]
-        fields["length_straight"] = length if element.rbarc else length * ratio
-        length = length / ratio if element.rbarc else length
-    if not is_zero(element["k0"]):  # to MAD-X, a k0 of zero means the field that fits the angle
+        fields["length_straight"] = length if element.lattice.rbarc else length * ratio
+        length = length / ratio if element.lattice.rbarc else length
+    if not is_zero(element["k0"]):  # a k0 of zero means the field that fits the angle
         k0 = element.first_set(element["k0"], angle / (length + element.one_if_zero(length)))
         feed_down = (k0 * length - angle) / 2
         fields.update(k0=k0, k0_from_h=False)
@@ -101,7 +98,7 @@ def _bend(element: Settings) -> Recipe:
     return xt.RBend if element.kind == "rbend" else xt.Bend, fields
 
 
-def _edges(element: Settings) -> dict[str, Any]:
+def _edges(element: Attributes) -> dict[str, Any]:
     fint, fintx = element["fint"], element.get("fintx", -1.0)
     has_fintx = element.one_if_zero(fintx - abs(fintx))  # a negative one stands for fint
     return {
@@ -116,18 +113,18 @@ def _edges(element: Settings) -> dict[str, Any]:
     }
 
 
-def _dipole_edge(element: Settings) -> Recipe:
+def _dipole_edge(element: Attributes) -> Recipe:
     fields = {"k": element["h"], **{name: element[name] for name in ("e1", "hgap", "fint")}}
     side = "entry" if element.number("entrance", 1) else "exit"
     return xt.DipoleEdge, {**fields, "side": side, **_placement(element)}
 
 
-def _magnet(cls: type, strength: str, element: Settings) -> Recipe:
+def _magnet(cls: type, strength: str, element: Attributes) -> Recipe:
     fields = {name: element[name] for name in (strength, f"{strength}s")}
     return cls, {"length": element["l"], **fields, **_multipoles(element), **_placement(element)}
 
 
-def _multipole(element: Settings) -> Recipe:
+def _multipole(element: Attributes) -> Recipe:
     fields = {"length": element["lrad"], **_multipoles(element), **_placement(element)}
     normal, skew = (_total(*element.array(name)[:1]) for name in ("knl", "ksl"))
     # The dipole strengths bend the reference orbit, unless an angle is given for the normal one.
@@ -142,29 +139,28 @@ def _multipole(element: Settings) -> Recipe:
     return xt.Multipole, fields
 
 
-def _bend_plane(element: Settings, normal: Any, skew: Any) -> tuple[Any, Any]:
+def _bend_plane(element: Attributes, normal: Any, skew: Any) -> tuple[Any, Any]:
     """The whole angle of a bend in both planes, and the roll that makes it a horizontal one."""
     if is_zero(normal):
         return skew, math.pi / 2
-    functions = element.functions if is_ref(normal) or is_ref(skew) else math
+    functions = element.functions(normal, skew)
     return functions.sqrt(normal * normal + skew * skew), functions.atan2(skew, normal)
 
 
-def _rolled(element: Settings, fields: dict[str, Any], angle: Any) -> dict[str, Any]:
+def _rolled(element: Attributes, fields: dict[str, Any], angle: Any) -> dict[str, Any]:
     """knl and ksl of the same field, rolled by `angle` about s."""
-    knl, ksl = [], []
+    functions, knl, ksl = element.functions(angle), [], []
     orders = zip_longest(fields.get("knl", []), fields.get("ksl", []), fillvalue=0.0)
     for poles, (normal, skew) in enumerate(orders, start=1):
-        if is_ref(angle):
-            cos, sin = element.functions.cos(poles * angle), element.functions.sin(poles * angle)
-        else:
-            cos, sin = (round(function(poles * angle), 15) for function in (math.cos, math.sin))
+        cos, sin = functions.cos(poles * angle), functions.sin(poles * angle)
+        if not is_ref(angle):  # so that a quarter turn leaves exact zeros
+            cos, sin = round(cos, 15), round(sin, 15)
         knl.append(_total(_product(normal, cos), _product(skew, sin)))
         ksl.append(_total(_product(skew, cos), _product(normal, -sin)))
     return {"knl": knl, "ksl": ksl}
 
 
-def _kicker(element: Settings) -> Recipe:
+def _kicker(element: Attributes) -> Recipe:
     length = element["l"]
     if is_ref(length) and value_of(length) == 0 and not is_zero(element["lrad"]):
         length = element.number("l")  # a knob cannot turn a thin element into a thick one
@@ -174,8 +170,8 @@ def _kicker(element: Settings) -> Recipe:
     return xt.Multipole, fields | kicks | _placement(element)
 
 
-def _kick(element: Settings, plane: str, error_name: str) -> Any:
-    """The kick in the plane "h" or "v", with its field error and what `correct` has added."""
+def _kick(element: Attributes, plane: str, error_name: str) -> Any:
+    """The kick in the plane "h" or "v", with its field error and its orbit correction."""
     if element.kind not in ("kicker", "tkicker", f"{plane}kicker"):
         return 0.0
     errors = element.numbers(f"efcomp {error_name}")
@@ -185,7 +181,7 @@ def _kick(element: Settings, plane: str, error_name: str) -> Any:
     return _total(own, element[f"correct c{plane}kick"], *errors[:1])
 
 
-def _solenoid(element: Settings) -> Recipe:
+def _solenoid(element: Attributes) -> Recipe:
     if value_of(element["l"]) == 0 and element.number("ksi") != 0:
         raise SpinError(
             f"The solenoid {element.name} is thin, and xtrack has only thick ones. Give it a "
@@ -196,40 +192,41 @@ def _solenoid(element: Settings) -> Recipe:
     return xt.UniformSolenoid, fields | _multipoles(element) | _placement(element)
 
 
-def _cavity(cls: type, voltage: str, element: Settings) -> Recipe:
-    # MAD-X's volt is the energy that the particle gains, whatever its charge.
-    fields = {"length": element["l"], voltage: element["volt"] * (_MEGA / abs(element.charge))}
+def _cavity(cls: type, voltage: str, element: Attributes) -> Recipe:
+    species = element.lattice.beam.species
+    charge = abs(species.q0) if species else 1
+    fields = {"length": element["l"], voltage: element["volt"] * (_MEGA / charge)}
     fields["phase"] = element["lag"] * math.tau
     fields["frequency"] = element["freq"] * _MEGA
-    if cls is xt.Cavity:  # where harmon is set, MAD-X overwrites freq
+    if cls is xt.Cavity:  # where harmon is set, freq does not count
         fields["harmonic"] = element["harmon"]
         fields["frequency"] = _product(element.one_if_zero(element["harmon"]), fields["frequency"])
     return cls, fields | _placement(element)
 
 
-def _rotation(element: Settings) -> Recipe:
+def _rotation(element: Attributes) -> Recipe:
     return xt.Rotation, {f"rot_{element.kind[0]}_rad": element["angle"]}
 
 
-def _translation(element: Settings) -> Recipe:
+def _translation(element: Attributes) -> Recipe:
     return xt.Translation, {f"shift_{axis}": element[f"d{axis}"] for axis in "xys"}
 
 
-def _matrix(element: Settings) -> Recipe:
+def _matrix(element: Attributes) -> Recipe:
     indices = range(1, 7)
     kick = [element[f"kick{row}"] for row in indices]
     matrix = [[element.get(f"rm{i}{j}", float(i == j)) for j in indices] for i in indices]
     return xt.FirstOrderTaylorMap, {"length": element["l"], "m0": kick, "m1": matrix}
 
 
-def _nonlinear_lens(element: Settings) -> Recipe:
+def _nonlinear_lens(element: Attributes) -> Recipe:
     fields = {name: element[name] for name in ("knll", "cnll")}
     return xt.NonLinearLens, fields | _placement(element)
 
 
 # The fields of the last three are left out, with a warning.
 _DEVICES = (*MONITORS, "rcollimator", "ecollimator", "elseparator", "beambeam", "wire")
-_CONVERTERS: dict[str, Callable[[Settings], Recipe]] = {
+_CONVERTERS: dict[str, Callable[[Attributes], Recipe]] = {
     "drift": partial(_field_free, xt.Drift),
     "marker": partial(_field_free, xt.Marker),
     "sbend": _bend,

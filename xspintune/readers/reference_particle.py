@@ -67,11 +67,11 @@ def set_reference_particle(line: xt.Line, saved: Beam | None, requested: Beam) -
     saved = saved or Beam()
     species, energy = _species_and_energy(saved, requested)
     unchanged = saved.species is not None and species.has(saved.species.mass0, saved.species.q0)
-    moment = _moment(species, requested.moment, saved.moment if unchanged else None)
+    moment = saved.moment if unchanged and requested.moment is None else requested.moment
+    moment = _known_moment(species) if moment is None else moment
     particle = _xtrack.reference_particle(line)
     if particle is None or species is not saved.species:
-        particle = replace(species, anomalous_magnetic_moment=moment).particle(**energy)
-        line.particle_ref = particle
+        line.particle_ref = replace(species, anomalous_magnetic_moment=moment).particle(**energy)
         return
     if requested.energy:
         line.particle_ref = particle = reference_at(line, momentum(species.mass0, energy))
@@ -102,10 +102,7 @@ def _species_and_energy(saved: Beam, requested: Beam) -> tuple[Species, dict[str
     return species, energy
 
 
-def _moment(species: Species, requested: float | None, saved: float | None) -> float:
-    for moment in (requested, saved):
-        if moment is not None:
-            return moment
+def _known_moment(species: Species) -> float:
     known = recognise(species.mass0, species.q0)
     if known is None:
         raise SpinError(

@@ -9,37 +9,50 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import SpinError
+from ..lattice_model import Lattice
 from ..limits import Limits
-from ..reference import Beam
-from .beams import beam_commands
-from .commands import changes_nothing, choose_sequence, defined_lines, edited_lines, outermost_lines
-from .extract import extract_lattice
+from ..reference_particle import Beam
+from .beam_statements import beam_commands
+from .cpymad_lattice import extract_lattice
+from .error_log import ErrorLog
 from .keywords import STOP_COMMANDS
-from .log import Log
-from .model import Lattice
-from .script import flattened, missing_file
-from .sizes import require_small
-from .staging import ERROR_COMMANDS, PREFIX, READERS, Staging
+from .line_sizes import require_small
+from .script import Script, changes_nothing, missing_file
+from .script_rewriting import ERROR_COMMANDS, PREFIX, READERS, ScriptCopy
 from .statements import ARROW, Statement
 
 
 def read_with_madx(
-    script: list[Statement], sequence: str | None, requested: Beam, limits: Limits
+    script: Script, sequence: str | None, requested: Beam, limits: Limits, reason: str
 ) -> Lattice:
-    from cpymad.madx import Madx
-
+    """`reason` says why the script cannot be read without MAD-X."""
+    try:
+        from cpymad.madx import Madx
+    except ImportError:
+        raise SpinError(
+            f"{reason}. Unless that is a mistake in the file, it needs MAD-X itself: "
+            "install it with `pip install cpymad`."
+        ) from None
     require_small(script, limits)  # MAD-X writes out the repetitions of every line that it meets
-    other_lines = {*defined_lines(script)} - {sequence.lower()} if sequence else set()
+    other_lines = script.line_names.keys() - {sequence.lower()} if sequence else set()
     with tempfile.TemporaryDirectory() as scratch, open(Path(scratch, "log"), "wb") as output:
-        staging = Staging(Path(scratch), requested, other_lines)
-        log = Log(Path(output.name), staging.statements)
+        copy = ScriptCopy(Path(scratch), requested, other_lines)
+        log = ErrorLog(Path(output.name), copy.statements)
         madx = Madx(stdout=output, stderr=subprocess.STDOUT, cwd=scratch)
         process = madx._process  # noqa: SLF001
         try:
             with _time_limit(process, limits.timeout, log):
-                name, notes = _run(madx, script, sequence, requested, staging)
+                # `use` needs a beam. MAD-X's defaults are never taken for the file's.
+                madx.input(f"option, -info; {beam_commands(None, requested)}")
+                for call in script.calls:
+                    madx.input(copy.outermost_command_for(call))
+                reached = copy.reached(madx.globals)
+                notes = _notes(reached)
+                names = list(dict.fromkeys([*script.line_names, *madx.sequence]))
+                name = script.choose(sequence, names, getattr(madx.sequence(), "name", None))
+                notes += _expand(madx, script, name, reached)
             limits.require_size(f"The line {name}", len(madx.sequence[name].expanded_elements) - 2)
-            beams = [s for s in _reached(madx, staging) if s.command in ("beam", "resbeam")]
+            beams = [s for s in reached if s.command in ("beam", "resbeam")]
             lattice = extract_lattice(madx, name, script, beams, requested)
             lattice.notes += [*notes, *_dangling_arrows(madx, script), *log.notes()]
             return lattice
@@ -55,7 +68,7 @@ def read_with_madx(
 
 
 @contextmanager
-def _time_limit(process: subprocess.Popen[bytes], seconds: float, log: Log) -> Iterator[None]:
+def _time_limit(process: subprocess.Popen[bytes], seconds: float, log: ErrorLog) -> Iterator[None]:
     expired = threading.Event()
 
     def expire() -> None:
@@ -80,48 +93,22 @@ def _time_limit(process: subprocess.Popen[bytes], seconds: float, log: Log) -> I
         )
 
 
-def _run(
-    madx: Any, script: list[Statement], sequence: str | None, requested: Beam, staging: Staging
-) -> tuple[str, list[str]]:
-    """Run the script and expand the chosen sequence. Returns its name, and notes."""
-    # `use` needs a beam. MAD-X's defaults are never taken for the file's.
-    madx.input(f"option, -info; {beam_commands(None, requested)}")
-    for call in script:
-        madx.input(staging.outermost_command_for(call))
-    reached = _reached(madx, staging)
-    notes = _notes(reached)
-    name = _chosen(madx, script, sequence)
-    errors = _last_errors(reached)
-    # Only `use` brings the expansion up to date, but it wipes the errors.
-    if errors is None or not _keeps_errors(madx, name, reached[reached.index(errors) :]):
-        mark = f'print, text="! {PREFIX}end";'  # ends the script's part of the log
-        madx.input(f"{mark} {_definition_again(script, name)} use, sequence={name};")
-        if errors is not None:
-            notes.append(
-                f"The line is without the errors of {errors}: they are on another sequence, or a "
-                "later use or edit has wiped them. To keep them, assign them last."
-            )
-    return name, notes
-
-
-def _definition_again(script: list[Statement], name: str) -> str:
-    """MAD-X fixes a line's positions at its first use. Defined again, it takes the last lengths."""
-    definitions = [s for s in flattened(script) if s.label == name]
-    if len(definitions) != 1 or name in edited_lines(script):
-        return ""
-    (line,) = definitions
-    return f"{line.text};" if line.command == "line" and line.depth == 0 else ""
-
-
-def _reached(madx: Any, staging: Staging) -> list[Statement]:
-    """The statements that were marked in staging and that MAD-X came to, in that order."""
-    prefix = f"{PREFIX}reached_"
-    marks = sorted((name for name in madx.globals if name.startswith(prefix)), key=madx.globals.get)
-    return [staging.statements[int(mark.removeprefix(prefix))] for mark in marks]
-
-
-def _last_errors(reached: list[Statement]) -> Statement | None:
-    return next((s for s in reversed(reached) if s.command in ERROR_COMMANDS), None)
+def _expand(madx: Any, script: Script, name: str, reached: list[Statement]) -> list[str]:
+    """Bring the sequence up to date, and return notes. Only `use` can, but it wipes the errors."""
+    errors = next((s for s in reversed(reached) if s.command in ERROR_COMMANDS), None)
+    if errors and _keeps_errors(madx, name, reached[reached.index(errors) :]):
+        return []
+    madx.input(f'print, text="! {PREFIX}end";')  # ends the script's part of the log
+    # MAD-X fixes a line's positions at its first use. Defined again, it takes the last lengths.
+    match [statement for statement in script.statements if statement.label == name]:
+        case [Statement(command="line", depth=0) as line] if name not in script.edited_lines():
+            madx.input(f"{line.text};")
+    madx.input(f"use, sequence={name};")
+    note = (
+        f"The line is without the errors of {errors}: they are on another sequence, or a "
+        "later use or edit has wiped them. To keep them, assign them last."
+    )
+    return [note] if errors else []
 
 
 def _keeps_errors(madx: Any, name: str, later: list[Statement]) -> bool:
@@ -132,10 +119,10 @@ def _keeps_errors(madx: Any, name: str, later: list[Statement]) -> bool:
     return untouched and name in madx.sequence and madx.sequence[name].is_expanded
 
 
-def _dangling_arrows(madx: Any, script: list[Statement]) -> list[str]:
+def _dangling_arrows(madx: Any, script: Script) -> list[str]:
     """A note on the first ``a->b`` that names nothing. MAD-X takes it as zero."""
-    labels = {"beam", *(statement.label for statement in flattened(script))}
-    for statement in flattened(script):
+    labels = {"beam", *(statement.label for statement in script.statements)}
+    for statement in script.statements:
         skipped = statement.depth > 0 or changes_nothing(statement)
         for owner, attribute, _ in [] if skipped else ARROW.findall(statement.text):
             if owner.partition("%")[0] not in labels and owner not in madx.elements:
@@ -156,10 +143,3 @@ def _notes(reached: list[Statement]) -> list[str]:
         elif statement.command in ("system", "chdir", "renamefile", "copyfile"):
             notes.append(f"{statement} was not run. If the lattice depends on it, run it first.")
     return notes
-
-
-def _chosen(madx: Any, script: list[Statement], sequence: str | None) -> str:
-    names = list(dict.fromkeys([*defined_lines(script), *madx.sequence]))
-    used = madx.sequence()
-    likely = [used.name] if used is not None else outermost_lines(script) or names
-    return choose_sequence(script, sequence, names, likely)

@@ -1,20 +1,21 @@
 """Rewriting a script so that MAD-X can run it in a scratch folder, and tell where it failed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from ..reference import Beam
-from .beams import beam_commands
+from ..reference_particle import Beam
+from .beam_statements import beam_commands
 from .keywords import DISPLAY_COMMANDS, DISPLAY_OPTIONS, STOP_COMMANDS
 from .script import FILE_ARGUMENT, file_name, locate
-from .solenoids import SolenoidStrengths
+from .solenoid_knobs import SolenoidStrengths
 from .statements import STRING, Statement
 
 # Starts our own variables and log marks.
 PREFIX = "xspintune_"
 _STOPPED = f"{PREFIX}stopped"
 _CLOCK = f"{PREFIX}clock"
+_REACHED = f"{PREFIX}reached_"
 ERROR_COMMANDS = {"ealign", "efcomp", "seterr", "correct", "readcorr", "setcorr"}
 _TRACED = {"beam", "resbeam", "use", "seqedit", "makethin", *ERROR_COMMANDS}
 _OTHER_OUTPUTS = re.compile(rf"\b(sectorfile|clist|mlist) ?= ?(?:{STRING}|[^\s,]+)", re.I)
@@ -23,7 +24,7 @@ READERS = {"call", "readtable", "readmytable"}
 _OUTSIDE = {"system", "chdir", "removefile", "renamefile", "copyfile"}
 
 
-class Staging:
+class ScriptCopy:
     """Writes a copy of each file into `folder`, with a statement on each line."""
 
     def __init__(self, folder: Path, requested: Beam, other_lines: set[str]) -> None:
@@ -53,10 +54,15 @@ class Staging:
         """As `command_for`. A stop in an earlier file of the user's list ends only that file."""
         return f"{_STOPPED} = 0; {self.command_for(call)}"
 
+    def reached(self, variables: Mapping[str, float]) -> list[Statement]:
+        """The marked statements that MAD-X came to, in that order, from its variables."""
+        marks = sorted((variables[name], name) for name in variables if name.startswith(_REACHED))
+        return [self.statements[int(name.removeprefix(_REACHED))] for _, name in marks]
+
     def _rewritten(self, statement: Statement, callers: tuple[Path, ...]) -> Iterator[str]:
         command = None if statement.label else statement.command
         # The clock orders the statements that were reached, also in loops and macros.
-        reached = f"{_CLOCK} = {_CLOCK} + 1; {PREFIX}reached_{len(self.statements) - 1} = {_CLOCK};"
+        reached = f"{_CLOCK} = {_CLOCK} + 1; {_REACHED}{len(self.statements) - 1} = {_CLOCK};"
         if command in STOP_COMMANDS:
             yield f"{_STOPPED} = 1; {reached} return;"
         elif command in _OUTSIDE:
@@ -92,12 +98,13 @@ class Staging:
             yield f"{_STOPPED} = 1; {mark} return;"
 
     def _writing(self, statement: Statement) -> str:
-        name = None if statement.assignment else file_name(statement)
         text = statement.spelled
-        if name is not None:
+        if statement.assignment:
+            return text
+        if (name := file_name(statement)) is not None:
             ours = self._written.setdefault(name, f"{PREFIX}output_{len(self._written)}")
             text = _with_file(statement, ours)
-        return text if statement.assignment else _OTHER_OUTPUTS.sub(r"\1=\1", text)
+        return _OTHER_OUTPUTS.sub(r"\1=\1", text)
 
 
 def _with_file(statement: Statement, name: str) -> str:
