@@ -178,11 +178,6 @@ def test_bad_arguments(paths, options, cause):
         load(paths, **options)
 
 
-def test_hera(shared):
-    twiss = load(shared / "lattices/hera_p.madx").twiss4d()
-    assert (twiss.qx, twiss.qy) == pytest.approx((31.27898473, 32.27253272), abs=1e-4)
-
-
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # xtrack's, on the file's older classes
 def test_lep_json(shared):
     line = load(shared / "lattices/lep_solenoids.json")

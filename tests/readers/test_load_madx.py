@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import cache
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ qf: quadrupole, l=0.4, k1:=kf; qd: quadrupole, l=0.4, k1=-0.74;
 """
 NEEDS_MADX = "if (1 == 1) { one = 1; }\n"
 LEP_RF = {"vrfc": 2.5, "vrfc632.1": 9.0, "lrfc": 0.5}  # the optics file leaves the cavities off
+START = {"betx": 3, "bety": 4, "x": 1e-4, "py": 1e-5}
 SELECT = "select, flag=error, range=x;"
 BOTH_READERS = pytest.mark.parametrize("start", ["", NEEDS_MADX], ids=["plain", "madx"])
 
@@ -47,14 +49,17 @@ def without_cpymad(monkeypatch):
     return lambda: monkeypatch.setitem(sys.modules, "cpymad.madx", None)
 
 
-def assert_as_in_madx(line, text):
-    start = {"betx": 3, "bety": 4, "x": 1e-4, "py": 1e-5}
+@cache  # starting MAD-X takes longer than all else in most tests
+def end_in_madx(text):
     with Madx(stdout=False) as madx:
         madx.input(text)
-        table = madx.twiss(sequence="ring", **start)
-        expected = {name: table[name][-1] for name in ("s", "mux", "muy", "x", "px", "y", "py")}
-    twiss = line.twiss(**start)
-    for name, value in expected.items():
+        table = madx.twiss(sequence="ring", **START)
+        return {name: table[name][-1] for name in ("s", "mux", "muy", "x", "px", "y", "py")}
+
+
+def assert_as_in_madx(line, text):
+    twiss = line.twiss(**START)
+    for name, value in end_in_madx(text).items():
         # The two codes differ in second order of the orbit.
         assert twiss[name][-1] == pytest.approx(value, abs=2e-5 if "mu" in name else 2e-7), name
 
@@ -294,13 +299,13 @@ def test_mistakes_are_named(read, mistake, cause):
         ("x: multipole, l=1, knl={0, 0.1};", r"multipole l \(x\)|non-zero length"),
     ],
 )
-@BOTH_READERS
-def test_what_madx_reads_past_loads_as_there_with_a_warning(read, start, mistake, cause):
-    members = "qf, at=1; x, at=3; qd, at=6;"
-    text = start.strip() + sequence_with(members, before=f"x: marker; {mistake}")
-    with pytest.warns(SpinWarning, match=cause):
-        line = read(text)
-    assert_as_in_madx(line, text)
+def test_what_madx_reads_past_loads_as_there_with_a_warning(read, mistake, cause):
+    text = sequence_with("qf, at=1; x, at=3; qd, at=6;", before=f"x: marker; {mistake}")
+    is_read_directly = mistake.startswith(("#", "x: multipole, l="))  # the others go to MAD-X
+    for start in ("", NEEDS_MADX.strip()) if is_read_directly else ("",):
+        with pytest.warns(SpinWarning, match=cause):
+            line = read(start + text)
+        assert_as_in_madx(line, text)
 
 
 @pytest.mark.parametrize(
@@ -343,10 +348,11 @@ def test_tunes_chromaticities_and_cavities(shared, files, sequence, particle, p0
         is_cavity = table.keyword == "rfcavity"
         cavities = np.array([table[name][is_cavity] for name in ("volt", "lag", "freq")]).T
     twiss = line.twiss4d()
-    assert (twiss.qx, twiss.qy) == pytest.approx((summary["q1"], summary["q2"]), abs=1e-5)
-    assert (twiss.dqx, twiss.dqy) == pytest.approx((summary["dq1"], summary["dq2"]), abs=2e-3)
-
     beta0 = line.particle_ref.beta0[0]
+    assert (twiss.qx, twiss.qy) == pytest.approx((summary["q1"], summary["q2"]), abs=2e-7)
+    chromaticities = (summary["dq1"] * beta0, summary["dq2"] * beta0)
+    assert (twiss.dqx, twiss.dqy) == pytest.approx(chromaticities, rel=2e-5, abs=1e-4)
+
     revolution = beta0 * speed_of_light / line.get_length()
     ours = [
         (
