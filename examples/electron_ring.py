@@ -1,5 +1,6 @@
 """The radiative polarization of a small electron ring, and its synchrotron sidebands."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xtrack as xt
 
@@ -37,17 +38,24 @@ beam = xst.derbenev_kondratenko(line)
 print(
     f"At G*gamma = 8.1, with gemitt_x = {beam.gemitt_x:.2e} m, sigma_delta = {beam.sigma_delta:.2e}"
 )
-print(f"  polarization   {beam.polarization:.5f} +- {beam.polarization_error:.0e}")
-print(f"  build-up time  {beam.buildup_time:.2f} +- {beam.buildup_time_error:.0e} s")
+print(f"  polarization   {beam.polarization:.4f} +- {beam.polarization_error:.0e}")
+print(f"  build-up time  {beam.buildup_time:.1f} +- {beam.buildup_time_error:.0e} s")
 
 # Without a momentum spread only the resonance at 8 + Qs shows. With it, 8 + 2 Qs does too.
-qs = line.twiss().qs
-print(f"\nQs = {qs:.4f}\n(G*gamma - 8)/Qs   linear   with the spread   converged")
-for distance in (1.4, 1.7, 2.05, 2.2, 2.6):
+qs = beam.synchrotron_tune  # at the synchronous phase, unlike line.twiss().qs
+print(f"\nQs = {qs:.5f}\n(G*gamma - 8)/Qs   linear   with the spread")
+distances = [1.3, 1.5, 1.7, 1.85, 2.05, 2.1, 2.2, 2.6]
+linear, spread = [], []
+for distance in distances:
     line = electron_ring(8 + distance * qs)
-    linear = xst.derbenev_kondratenko(line, 0, 0, 0)
-    spread = xst.derbenev_kondratenko(line, 0, 0, maps="tracked")
-    print(
-        f"{distance:16.2f} {linear.polarization:8.3f} {spread.polarization:17.3f}"
-        f"   {spread.converged}"
-    )
+    linear.append(xst.derbenev_kondratenko(line, 0, 0, 0).polarization)
+    spread.append(xst.derbenev_kondratenko(line, 0, 0, maps="tracked").polarization)
+    print(f"{distance:16.2f} {linear[-1]:8.3f} {spread[-1]:17.3f}")
+
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.plot(distances, linear, ".-", label="linear theory")
+ax.plot(distances, spread, "o", label="with the momentum spread")
+ax.axvline(2, color="0.6", linestyle="--", label=r"the sideband $8 + 2Q_s$")
+ax.set(xlabel=r"$(G\gamma - 8)/Q_s$", ylabel="equilibrium polarization")
+ax.legend()
+figure.savefig("electron_ring.png", dpi=110)

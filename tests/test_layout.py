@@ -45,7 +45,19 @@ import sys, xtrack as xt
 classes = (xt.Line, xt.Tracker, xt.Environment, xt.Particles, xt.BeamElement, xt.TwissTable)
 before = [dict(vars(cls)) for cls in classes]
 sys.modules.update(dict.fromkeys(["matplotlib", "cpymad", "dask", "distributed"]))
-import xspintune, xspintune.cli
+from xspintune import *
+import xspintune.cli.commands
 assert before == [dict(vars(cls)) for cls in classes]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_package_imports_xtrack_only_when_a_name_is_used():
+    script = """
+import sys, xspintune as xst
+assert xst.__version__ and not hasattr(xst, "__wrapped__") and "xtrack" not in sys.modules
+from xspintune.readers import load  # an inner module may come first
+assert xst.load is load and callable(xst.scan) and callable(xst.plot.p_lim)
+assert {"spin_field", "plot"} <= set(xst.__all__) <= set(dir(xst)) and not hasattr(xst, "missing")
 """
     subprocess.run([sys.executable, "-c", script], check=True)

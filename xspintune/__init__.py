@@ -1,80 +1,26 @@
 """Invariant spin field and amplitude-dependent spin tune of xsuite lines."""
 
-from . import plot
-from .built_in_rings import hera_like_ring, yokoya_ring
-from .elements import SpinRotator, element_classes
-from .errors import (
-    ConvergenceWarning,
-    LineChangedError,
-    ParticleLostError,
-    SpinError,
-    SpinTransportWarning,
-    SpinWarning,
-    TorusError,
-)
-from .field.closed_orbit import closed_orbit_spin
-from .field.particle_actions import locate_particles
-from .field.resonance_model import single_resonance_model
-from .field.solve import spin_field
-from .field.spin_field import SpinField
-from .readers import load
-from .snakes.insertion import insert_snake
-from .studies.around import around_ring, field_at
-from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
-from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
-from .studies.matching import TargetPolarizationLimit, TargetSpinTune
-from .studies.resonances import (
-    froissart_stora,
-    jump_strengths,
-    nearest_resonances,
-    resonance_strengths,
-)
-from .studies.scan import scan
-from .studies.stroboscopic import StroboscopicAverage, stroboscopic_average
-from .transport import check_spin_transport, complete_spin_transport, declare_spin_transparent
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "BeamPolarization",
-    "ConvergenceWarning",
-    "LineChangedError",
-    "ParticleLostError",
-    "RadiativePolarization",
-    "SpinError",
-    "SpinField",
-    "SpinRotator",
-    "SpinTransportWarning",
-    "SpinWarning",
-    "StroboscopicAverage",
-    "TargetPolarizationLimit",
-    "TargetSpinTune",
-    "TorusError",
-    "actions",
-    "align_spins",
-    "around_ring",
-    "beam_polarization",
-    "check_spin_transport",
-    "closed_orbit_spin",
-    "complete_spin_transport",
-    "declare_spin_transparent",
-    "derbenev_kondratenko",
-    "dn_ddelta",
-    "element_classes",
-    "field_at",
-    "froissart_stora",
-    "hera_like_ring",
-    "insert_snake",
-    "jump_strengths",
-    "load",
-    "locate_particles",
-    "nearest_resonances",
-    "plot",
-    "resonance_strengths",
-    "scan",
-    "single_resonance_model",
-    "spin_action",
-    "spin_field",
-    "stroboscopic_average",
-    "yokoya_ring",
-]
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+    from ._public import __all__ as __all__
+else:
+    # xtrack takes seconds to import, and ``xspintune --help`` should not wait for it.
+
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module(f"{__name__}._public")
+            globals().update({each: getattr(public, each) for each in [*public.__all__, "__all__"]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})
