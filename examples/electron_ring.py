@@ -44,7 +44,7 @@ print(f"  build-up time  {beam.buildup_time:.1f} +- {beam.buildup_time_error:.0e
 # Without a momentum spread only the resonance at 8 + Qs shows. With it, 8 + 2 Qs does too.
 qs = beam.synchrotron_tune  # at the synchronous phase, unlike line.twiss().qs
 print(f"\nQs = {qs:.5f}\n(G*gamma - 8)/Qs   linear   with the spread")
-distances = [1.3, 1.5, 1.7, 1.85, 2.05, 2.1, 2.2, 2.6]
+distances = [1.5, 1.7, 1.85, 2.05, 2.2, 2.6]
 linear, spread = [], []
 for distance in distances:
     line = electron_ring(8 + distance * qs)
