@@ -6,6 +6,10 @@
 typedef struct { double x, y, s; } XstVector;
 typedef struct { double w; XstVector v; } XstRotation;  // a unit quaternion
 
+typedef struct { XstVector x, y; } XstFrame;  // what a rotation makes of the first two axes
+
+#define XST_NO_SPIN ((XstVector){0., 0., 0.})
+#define XST_SAME_FRAME ((XstFrame){{1., 0., 0.}, {0., 1., 0.}})
 #define XST_NO_ROTATION ((XstRotation){1., {0., 0., 0.}})
 
 GPUFUN
@@ -70,6 +74,13 @@ GPUFUN
 XstVector xst_rotated(XstRotation rotation, XstVector a) {
     XstVector const twice = xst_scaled(2., xst_cross(rotation.v, a));
     return xst_plus(xst_plus(a, rotation.w, twice), 1., xst_cross(rotation.v, twice));
+}
+
+// The components of `a` in the frame, which is `a` with the frame's rotation undone.
+GPUFUN
+XstVector xst_in_frame(XstFrame frame, XstVector a) {
+    return (XstVector){
+        xst_dot(frame.x, a), xst_dot(frame.y, a), xst_dot(xst_cross(frame.x, frame.y), a)};
 }
 
 #endif

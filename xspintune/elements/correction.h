@@ -1,9 +1,6 @@
 #ifndef XSPINTUNE_CORRECTION_H
 #define XSPINTUNE_CORRECTION_H
 
-// A particle's passage through the parent. Without edges, the inner states are the outer ones.
-typedef struct { XstState entry, inside_entry, inside_exit, exit; } XstPassage;
-
 GPUFUN
 XstVector xst_direction_of(XstState const* state) {
     return xst_direction(state->px, state->py, 1. + state->delta);
@@ -120,57 +117,51 @@ XstRotation xst_magnet_rotation(XstModel const* model, XstSpecies const* species
     return total;
 }
 
-// Fills in the passage from its exit.
-GPUFUN
-void xst_retrace(XstPassage* passage, XstFields const* f, XstModel const* model, int64_t* twin,
-                 XstGhost* ghost) {
-    passage->entry = *xst_replay(f, twin, ghost, &passage->exit, (XstVector){0., 0., 0.}, 1);
-    // This class infers its field from the vector potential that the particle brings along.
-    if (f->family == XST_LEGACY_SOLENOID) passage->entry.ax = passage->entry.ay = 0.;
-
-    if (!model->has_body) {
-        passage->inside_entry = passage->exit;
-        passage->inside_exit = passage->entry;
-        return;
-    }
-    passage->inside_entry = model->entry.is_active && model->entry.moves_orbit
-        ? xst_inside_edge(f, twin, ghost, &passage->entry, &passage->exit, 1) : passage->entry;
-    passage->inside_exit = model->exit.is_active && model->exit.moves_orbit
-        ? xst_inside_edge(f, twin, ghost, &passage->exit, &passage->entry, 0) : passage->exit;
-}
+// The two rotations in the parent's frame, on the orbit of `passage`.
+typedef struct {
+    int is_known;
+    XstPassage passage;
+    XstFrame of_xtrack;
+    XstRotation right;
+} XstRotations;
 
 // Replaces the parent's rotation of one spin by the true one. When backtracking, the parent is yet
 // to come, and the spin is prepared so that it leaves the parent with the true rotation undone.
+// `last` holds the rotations of the particle before, which serve again if it had the same orbit.
 GPUFUN
-void xst_correct(LocalParticle* part, XstFields const* f, XstModel const* model, int64_t* twin,
-                 double accuracy) {
+void xst_correct(LocalParticle* part, XstReplay const* replay, double accuracy,
+                 XstRotations* last) {
+    XstFields const* const f = replay->fields;
+    XstModel const* const model = replay->model;
+    XstState const* const exit = &last->passage.exit;
     int const backwards = LocalParticle_check_track_flag(part, XS_FLAG_BACKTRACK);
-    XstGhost ghost;
-    XstPassage passage;
-    xst_make_ghost(&ghost, part);
-    if (xst_is_misaligned(f)) xst_change_frame(f, &ghost, 1);
-    passage.exit = ghost.state;
-    xst_retrace(&passage, f, model, twin, &ghost);
+    XstProbe probe;
+    xst_make_probe(&probe, part);
+    if (xst_is_misaligned(f)) xst_change_frame(f, &probe, 1);
+    XstVector spin = xst_spin_of(&probe.state);
+    xst_set_spin(&probe.state, XST_NO_SPIN);
 
-    XstState const* const exit = &passage.exit;
-    XstSpecies const species = {
-        1. + exit->delta, xst_gamma(part), exit->anomalous_magnetic_moment, exit->chi};
-    XstRotation const rotation = f->family == XST_RF
-        ? xst_rf_rotation(&passage.entry, exit, species)
-        : xst_magnet_rotation(model, &species, &passage, accuracy);
-    XstVector spin = xst_spin_of(exit);
-    if (backwards) {
-        spin = xst_undo_xtrack(f, twin, &ghost, exit, xst_rotated(xst_inverse(rotation), spin), 1);
-    } else {
-        spin = xst_rotated(rotation, xst_undo_xtrack(f, twin, &ghost, &passage.entry, spin, 0));
+    if (!last->is_known || !xst_are_equal(&probe.state, exit)) {
+        last->is_known = 1;
+        last->of_xtrack = xst_retrace(&last->passage, replay, &probe, backwards);
+        XstSpecies const species = {
+            1. + exit->delta, xst_gamma(part), exit->anomalous_magnetic_moment, exit->chi};
+        last->right = f->family == XST_RF
+            ? xst_rf_rotation(&last->passage.entry, exit, species)
+            : xst_magnet_rotation(model, &species, &last->passage, accuracy);
     }
+    spin = backwards ? xst_in_frame(last->of_xtrack, xst_rotated(xst_inverse(last->right), spin))
+        : xst_rotated(last->right, xst_in_frame(last->of_xtrack, spin));
 
-    ghost.state = passage.exit;
-    xst_set_spin(&ghost.state, spin);
-    if (xst_is_misaligned(f)) xst_change_frame(f, &ghost, 0);
-    LocalParticle_set_spin_x(part, ghost.state.spin_x);
-    LocalParticle_set_spin_y(part, ghost.state.spin_y);
-    LocalParticle_set_spin_z(part, ghost.state.spin_z);
+    if (xst_is_misaligned(f)) {
+        probe.state = *exit;
+        xst_set_spin(&probe.state, spin);
+        xst_change_frame(f, &probe, 0);
+        spin = xst_spin_of(&probe.state);
+    }
+    LocalParticle_set_spin_x(part, spin.x);
+    LocalParticle_set_spin_y(part, spin.y);
+    LocalParticle_set_spin_z(part, spin.s);
 
     // Some solenoids leave their vector potential behind, where it would mislead the next element.
     if (model->leaves_solenoid && !backwards) {
@@ -194,12 +185,14 @@ void xst_correct_all(SpinCorrectionData el, LocalParticle* part0) {
     if (!SpinCorrectionData_get_level_twist(el)) model.entry.is_level = model.exit.is_level = 0;
     if (SpinCorrectionData_get_field_before(el)) model.enters_solenoid = 0;
     if (SpinCorrectionData_get_field_after(el)) model.leaves_solenoid = 0;
-    int64_t twin[fields.size / 8 + 1];
-    xst_make_twin(twin, &fields, &model);
+    int64_t copy[fields.size / 8 + 1];
+    XstReplay const replay = xst_make_replay(&fields, &model, copy);
+    XstRotations last;
+    last.is_known = 0;
 
     double const accuracy = SpinCorrectionData_get_accuracy(el);
     START_PER_PARTICLE_BLOCK(part0, part);
-        if (xst_has_spin(part)) xst_correct(part, &fields, &model, twin, accuracy);
+        if (xst_has_spin(part)) xst_correct(part, &replay, accuracy, &last);
     END_PER_PARTICLE_BLOCK;
 }
 

@@ -58,7 +58,7 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
     _extra_c_sources = [
         header("rotate_spin.h"),
         "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",
-        *map(header, ("algebra.h", "thin_precession.h", "thick_precession.h", "ghost.h")),
+        *map(header, ("algebra.h", "thin_precession.h", "thick_precession.h", "probe.h")),
         *map(header, ("parent_fields.h", "parent_model.h")),
         parents.c_source(),
         *map(header, ("replay.h", "correction.h")),

@@ -33,7 +33,7 @@ typedef struct {
     // Where these lie in the element, counted in 8-byte words, to change them in a copy.
     struct {
         int /* places */ radiation_flag, model, integrator, num_multipole_kicks,
-            edge_entry_active, edge_exit_active;
+            edge_entry_active, edge_exit_active, edge_entry_model, edge_exit_model;
     } places;
 } XstFields;
 

@@ -3,7 +3,7 @@
 #define XSPINTUNE_PARENT_MODEL_H
 
 // xtrack's numbers for its models.
-enum { XST_EDGE_SUPPRESSED = -1, XST_EDGE_LINEAR = 0, XST_EDGE_FULL = 1 };
+enum { XST_EDGE_SUPPRESSED = -1, XST_EDGE_LINEAR = 0, XST_EDGE_FULL = 1, XST_EDGE_DIPOLE_ONLY = 2 };
 enum { XST_STRAIGHT_BODY = 2 };
 
 typedef struct {
@@ -41,10 +41,15 @@ double xst_main_strength(XstFields const* f, double const* normal, double const*
 }
 
 GPUFUN
+double xst_taper(XstFields const* f) {
+    return 1. + (f->radiation_flag || f->family == XST_EDGE ? f->delta_taper : 0.);
+}
+
+GPUFUN
 void xst_set_multipoles(XstBody* body, XstFields const* f, double length) {
     double const normal[4] = {f->k0 + f->k, f->k1, f->k2, f->k3};
     double const skew[4] = {f->k0s, f->k1s, f->k2s, f->k3s};
-    double const taper = 1. + (f->radiation_flag || f->family == XST_EDGE ? f->delta_taper : 0.);
+    double const taper = xst_taper(f);
     xst_add_multipoles(body, (XstArray){normal, 4}, (XstArray){skew, 4}, taper);
     xst_add_multipoles(body, f->arrays.kn, f->arrays.ks, 1.);
     if (length == 0. || (f->family == XST_LEGACY_SOLENOID && f->num_multipole_kicks == 0)) return;
@@ -69,7 +74,8 @@ XstEdge xst_edge(XstBody const* body, int is_active, int model, int is_square, d
     int const n_orders = model == XST_EDGE_FULL ? body->n_orders : model != XST_EDGE_SUPPRESSED;
     int const is_idle = model == XST_EDGE_SUPPRESSED || (model == XST_EDGE_LINEAR && is_square);
     return (XstEdge){
-        is_active, model == XST_EDGE_LINEAR, !is_idle || frame_turn != 0., n_orders, frame_turn};
+        is_active, model == XST_EDGE_LINEAR, is_active && (!is_idle || frame_turn != 0.), n_orders,
+        frame_turn};
 }
 
 GPUFUN
@@ -107,15 +113,25 @@ void xst_set_solenoid(XstModel* model, XstFields const* f) {
     model->leaves_solenoid = f->piece == XST_WHOLE || f->piece == XST_EXIT_SLICE;
 }
 
+GPUFUN
+int xst_is_zero(XstArray array) {
+    for (int64_t n = 0; n < array.size; n++) if (array.values[n]) return 0;
+    return 1;
+}
+
+// Whether a magnet has no field but k0.
+GPUFUN
+int xst_is_pure_dipole(XstFields const* f) {
+    return !(f->k1 || f->k2 || f->k3 || f->k0s || f->k1s || f->k2s || f->k3s)
+        && xst_is_zero(f->arrays.knl) && xst_is_zero(f->arrays.ksl)
+        && (!f->k0 || (xst_is_zero(f->arrays.knl_rel) && xst_is_zero(f->arrays.ksl_rel)));
+}
+
 // Whether this is a magnet without field or curvature, as most correctors are.
 GPUFUN
 int xst_is_switched_off(XstFields const* f) {
-    if (f->family != XST_MAGNET && f->family != XST_MULTIPOLE) return 0;
-    if (f->h || f->hxl || f->k0 || f->k1 || f->k2 || f->k3) return 0;
-    if (f->k0s || f->k1s || f->k2s || f->k3s) return 0;
-    for (int64_t n = 0; n < f->arrays.knl.size; n++) if (f->arrays.knl.values[n]) return 0;
-    for (int64_t n = 0; n < f->arrays.ksl.size; n++) if (f->arrays.ksl.values[n]) return 0;
-    return 1;
+    return (f->family == XST_MAGNET || f->family == XST_MULTIPOLE)
+        && !(f->h || f->hxl || f->k0) && xst_is_pure_dipole(f);
 }
 
 // The length over which xtrack spreads the element, which is zero for a kick.

@@ -4,6 +4,8 @@
 - In the midplane of a magnet, a spin turns by 1 + G·γ times the deflection. In an electric field
   the factor is β²·(G·γ + γ/(γ + 1)), which tends to the same.
 - On the axis of a solenoid, a spin turns by (1 + G) times the integral of ks.
+
+The shortcut through bends repeats xtrack's steps, and is compared with replaying them.
 """
 
 import warnings
@@ -20,6 +22,8 @@ from .parents import FAMILIES, PARENTS
 # As a fraction of the rotation. A misread field gives an error of order one, and the closed forms
 # hold to 1/γ, or to the square of the probes' slopes.
 TOLERANCE = 1e-3
+_SHORTCUT_TOLERANCE = 1e-11  # radians; rounding gives 1e-13
+REPLAYED_ORDER = 24  # a bend with room for such a multipole does not take the shortcut
 _GAMMA, _G_GAMMA = 1e4, 3.0
 _MOMENTUM = _GAMMA * xt.PROTON_MASS_EV
 _ROLL = 0.4
@@ -73,9 +77,13 @@ def failure(whole: type, config: Mapping[str, Any]) -> str | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # some classes are deprecated
             error = np.max([errors(whole, fields, config) for fields in SAMPLES[whole.__name__]])
+            is_bend = hasattr(whole, "k0_from_h")
+            miss = _error_of_shortcut(whole, config) if is_bend else 0.0
     except (TypeError, ValueError, LookupError, AttributeError, NameError, AssertionError) as cause:
         return f"a sample of it cannot be tracked ({type(cause).__name__}: {cause})"
-    return None if error <= TOLERANCE else f"a probe's spin is off by {error:.0e} of its rotation"
+    if not error <= TOLERANCE:
+        return f"a probe's spin is off by {error:.0e} of its rotation"
+    return None if miss <= _SHORTCUT_TOLERANCE else f"our shortcut is off by {miss:.0e} rad"
 
 
 def errors(whole: type, fields: dict[str, Any], config: Mapping[str, Any]) -> float:
@@ -153,3 +161,12 @@ def _error_on_axis(line: xt.Line, fields: dict[str, Any]) -> float:
     _, spin = _tracked(line, moment, axis, along, across)
     angle = (1 + moment) * _SOLENOID_ANGLE
     return float(np.linalg.norm(spin - [np.cos(angle), -np.sin(angle), 0]) / angle)
+
+
+def _error_of_shortcut(whole: type, config: Mapping[str, Any]) -> float:
+    length = "length_straight" if whole is xt.RBend else "length"
+    bend = {length: 1.0, "angle": 0.2, "k0": 0.2, "k1": 0.3, "ksl": [1e-3, 0.1, 10]}
+    start = _direction(1e-3, -2e-3)
+    lines = (_corrected(whole, {**bend, "order": n}, None, config) for n in (2, REPLAYED_ORDER))
+    quick, replayed = (_tracked(line, 1e-3, np.full(2, 3e-3), start, start)[1] for line in lines)
+    return float(np.linalg.norm(quick - replayed))

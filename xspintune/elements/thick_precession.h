@@ -36,18 +36,24 @@ double xst_potential(XstBody const* body, int n_orders, double x, double y) {
     return imaginary;
 }
 
-// The field times 1 + h x, with the curvature terms of the orbit's Hamiltonian.
 GPUFUN
-XstVector xst_field(XstBody const* body, double chi, double x, double y, double fraction) {
+XstVector xst_multipole_field(XstBody const* body, double x, double y) {
     double by = 0., bx = 0.;
     for (int n = body->n_orders - 1; n >= 0; n--) {
         double const next = body->normal[n] + by * x - bx * y;
         bx = body->skew[n] + by * y + bx * x;
         by = next;
     }
+    return (XstVector){bx, by, 0.};
+}
+
+// The field times 1 + h x, with the curvature terms of the orbit's Hamiltonian.
+GPUFUN
+XstVector xst_field(XstBody const* body, double chi, double x, double y, double fraction) {
+    XstVector const straight = xst_multipole_field(body, x, y);
     double const h = body->curvature, k1 = body->normal[1];
-    by += h * (body->normal[0] * x + k1 * (x * x - 0.5 * y * y));
-    bx += h * k1 * x * y;
+    double const by = straight.y + h * (body->normal[0] * x + k1 * (x * x - 0.5 * y * y));
+    double const bx = straight.x + h * k1 * x * y;
 
     // xtrack's solenoids act alike on every charge-to-mass ratio.
     double const rise = body->ks_exit - body->ks_entry;

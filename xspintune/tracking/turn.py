@@ -175,11 +175,14 @@ class Turn:
         )
 
     def probes(self, coordinates: np.ndarray, with_spins: bool = False) -> xt.Particles:
-        """Particles that no monitor records. With spins each comes twice, along x and along y."""
+        """Particles that no monitor records. With spins each comes twice, along x and along y.
+
+        The two are neighbours, so that a correction works out their rotation only once.
+        """
         spins = None
         if with_spins:
-            spins = np.repeat(np.eye(3)[:, :2], coordinates.shape[1], axis=1)
-            coordinates = np.tile(coordinates, 2)
+            spins = np.tile(np.eye(3)[:, :2], coordinates.shape[1])
+            coordinates = np.repeat(coordinates, 2, axis=1)
         particles = self.particles(coordinates, spins)
         particles.at_turn = _xtrack.IDLE_TURN
         return particles
@@ -201,7 +204,7 @@ class Turn:
         """The coordinates a turn later, and the spin rotations as quaternions of either sign."""
         ends, maps = [np.zeros((6, 0))], [np.zeros((4, 0))]
         for batch in self._batches(coordinates, True):
-            ends.append(np.split(self._end_point(batch), 2, axis=1)[0])
+            ends.append(self._end_point(batch)[:, ::2])
             maps.append(_rotations(stacked(batch, SPINS)))
         return np.hstack(ends), np.hstack(maps)
 
@@ -223,7 +226,7 @@ class Turn:
                     done += count
                 spins[:, index] = live
         self._require_alive(particles)
-        return np.split(self._end_point(particles), 2, axis=1)[0], _rotations(spins)
+        return self._end_point(particles)[:, ::2], _rotations(spins)
 
     def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
         for start in range(0, coordinates.shape[1], _BATCH):
@@ -267,4 +270,4 @@ def _rotations(spins: np.ndarray) -> np.ndarray:
             "Tracked spins did not keep their length. Look for an element with a strength that "
             "is not finite, or a SpinRotator whose axis is zero."
         )
-    return rotations.from_images(*np.split(spins, 2, axis=-1))
+    return rotations.from_images(spins[..., ::2], spins[..., 1::2])

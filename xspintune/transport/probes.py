@@ -37,20 +37,19 @@ class Snapshot(NamedTuple):
 
 
 def spin_pairs(species: Species, **values: np.ndarray) -> xt.Particles:
-    """Each particle twice: first all with spins along x, then all with spins along y."""
-    doubled = {name: np.tile(value, 2) for name, value in values.items()}
-    along_x = np.repeat([1.0, 0.0], len(values["x"]))
+    """Each particle twice in a row, with its spin along x and along y."""
+    doubled = {name: np.repeat(value, 2) for name, value in values.items()}
+    along_x = np.tile([1.0, 0.0], len(values["x"]))
     return xt.Particles(**{**species._asdict(), **doubled}, spin_x=along_x, spin_y=1 - along_x)
 
 
 def snapshot(record: Any) -> Snapshot:
     """Reads the `spin_pairs`, or a monitor's record of them."""
     spins = np.stack([record.spin_x, record.spin_y, record.spin_z], axis=-1)
-    count = len(spins) // 2
-    first, second = spins[:count], spins[count:]
-    momentum = 1 + record.delta[:count]
-    x = (record.px[:count] - record.ax[:count]) / momentum
-    y = (record.py[:count] - record.ay[:count]) / momentum
+    first, second = spins[::2], spins[1::2]
+    momentum = 1 + record.delta[::2]
+    x = (record.px[::2] - record.ax[::2]) / momentum
+    y = (record.py[::2] - record.ay[::2]) / momentum
     with np.errstate(invalid="ignore"):
         direction = np.stack([x, y, np.sqrt(1 - x**2 - y**2)], axis=-1)
     return Snapshot(direction, np.stack([first, second, np.cross(first, second)], axis=-1))

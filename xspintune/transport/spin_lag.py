@@ -70,7 +70,7 @@ def _lags(record: Any, indices: np.ndarray) -> np.ndarray:
     """For each element, the largest lag among the probes that came through it."""
     probes = snapshot(record)
     angles = lag(probes.rows(np.s_[:, indices]), probes.rows(np.s_[:, indices + 1]))
-    survived = record.state[: len(angles), indices + 1] > 0
+    survived = record.state[::2, indices + 1] > 0
     return np.where(survived & np.isfinite(angles), angles, 0.0).max(axis=0)
 
 

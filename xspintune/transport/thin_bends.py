@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import xtrack as xt
 
+from .. import _xtrack
 from . import kinds
 from .layout import Layout
 
-KICKS = (xt.Multipole, xt.SimpleThinBend)  # which turn the frame by hxl
+KICKS = _xtrack.classes_named("Multipole SimpleThinBend")  # which turn the frame by hxl
 # Two teapot slices lie 4/3 of their own length apart, and more of them lie closer.
 _WIDEST_SPACING = 1.35
 
