@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,7 +61,7 @@ def compile_tracker(
 # --- Element classes ---
 
 
-def classes_named(names: str) -> tuple[type, ...]:
+def classes_named(names: str) -> tuple[Any, ...]:
     """Those of the classes, with spaces between their names, that this xtrack still has."""
     return tuple(getattr(xt, name) for name in names.split() if hasattr(xt, name))
 
@@ -186,8 +187,8 @@ def new_buffer() -> Any:
     return xo.context_default.new_buffer()
 
 
-def buffer_of(element: Any) -> Any:
-    return element._buffer
+def buffer_of(element_or_line: Any) -> Any:
+    return element_or_line._buffer
 
 
 def copy_without_radiation(element: Any, buffer: Any) -> Any:
@@ -223,6 +224,11 @@ def value_of(expression: Any) -> Any:
     return expression._get_value() if hasattr(expression, "_get_value") else expression
 
 
+def expression_of(line: xt.Line, name: str, field: str) -> Any:
+    """The expression that drives a field of the element `name`, or None."""
+    return getattr(line.element_refs[name], field)._expr if line._xdeps_manager else None
+
+
 def variable_values(line: xt.Line) -> dict[str, Any]:
     """The line's variables by name. There are none after ``optimize_for_tracking``."""
     values = line.env._xdeps_vref._owner if line._xdeps_manager else {}
@@ -250,6 +256,12 @@ def resolved(line: xt.Line, name: str) -> Any:
     return element.resolve(line) if isinstance(element, xt.Replica) else element
 
 
+def whole_of(line: xt.Line, element: Any) -> Any:
+    """As `magnet_of`, by name. So it holds also before a tracker has linked the slices."""
+    parent = parent_name(element)
+    return element if parent is None else resolved(line, parent)
+
+
 def reference_particle(line: xt.Line) -> xt.Particles | None:
     """The line's reference particle itself, also where the line holds it by name."""
     return None if line.particle_ref is None else line.particle_ref._resolved
@@ -258,6 +270,19 @@ def reference_particle(line: xt.Line) -> xt.Particles | None:
 def ensure_tracker(line: xt.Line) -> None:
     if not line._has_valid_tracker():
         line.build_tracker(compile=False)
+
+
+def tracked_length(line: xt.Line) -> float | None:
+    """The length that the line had when its tracker was made. None without a tracker."""
+    return line.tracker._tracker_data_base.line_length if line._has_valid_tracker() else None
+
+
+def with_settings_of(line: xt.Line, elements: dict[str, Any], names: list[str]) -> xt.Line:
+    """A new line, with a tracker, that shares the memory and the settings of `line`."""
+    new = xt.Line(elements=elements, element_names=names)
+    new.config, new._extra_config = line.config, line._extra_config
+    new.build_tracker(_buffer=line._buffer, compile=False)
+    return new
 
 
 def tracking_settings(line: xt.Line) -> dict[str, Any]:
@@ -407,20 +432,6 @@ def holds(line: xt.Line, name: str) -> bool:
     return any(name in names for names in (env._element_dict, env.lines, variables, env.particles))
 
 
-def with_knobs_on_extra_gradients(line: xt.Line) -> set[int]:
-    """The ids of the elements in which an expression drives ``k1s``, ``knl[1]`` or ``ksl[1]``."""
-    found = set()
-    manager = line._xdeps_manager  # None after ``optimize_for_tracking``
-    for target in manager.tasks if manager else ():
-        key = getattr(target, "_key", None)
-        owner: Any = getattr(target, "_owner", None)
-        if isinstance(key, int) and key == 1 and getattr(owner, "_key", None) in ("knl", "ksl"):
-            found.add(id(owner._owner._value))
-        elif isinstance(key, str) and key == "k1s":
-            found.add(id(owner._value))
-    return found
-
-
 def fields_driven_by(line: xt.Line, variable: str) -> set[tuple[str | None, str]]:
     """The (element, field) that a variable moves, through any chain of expressions. The element
     is None for whatever is neither a variable nor a plain field."""
@@ -433,16 +444,15 @@ def fields_driven_by(line: xt.Line, variable: str) -> set[tuple[str | None, str]
     return found
 
 
-def driven_fields(line: xt.Line, element: Any) -> list[tuple[str, int | None]]:
-    """The fields of `element` that an expression drives, each with its index if it has one."""
-    found = []
+def driven_fields(line: xt.Line) -> dict[int, set[tuple[str, int | None]]]:
+    """By the id of each element, the fields that an expression drives, with their index if any."""
+    found = defaultdict(set)
     for target in line._xdeps_manager.tasks if line._xdeps_manager else ():
         index = getattr(target, "_key", None)
         field, index = (target._owner, int(index)) if isinstance(index, int) else (target, None)
         owner: Any = getattr(field, "_owner", None)
-        is_of_an_element = getattr(getattr(owner, "_owner", None), "_key", None) == "element_refs"
-        if is_of_an_element and line._element_dict.get(owner._key) is element:
-            found.append((field._key, index))
+        if getattr(getattr(owner, "_owner", None), "_key", None) == "element_refs":
+            found[id(line._element_dict.get(owner._key))].add((field._key, index))
     return found
 
 

@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 
 import xspintune as xst
 from xspintune import _xtrack
-from xspintune.elements import SpinCorrection, compatibility, needs, parents, proof
+from xspintune.elements import SpinCorrection, closed_forms, compatibility, parents, required_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # the deprecated classes count too
 every_class = pytest.mark.parametrize("cls", parents.FAMILIES, ids=lambda cls: cls.__name__)
@@ -34,7 +34,7 @@ def hide(monkeypatch, name):
 
 
 @pytest.fixture
-def nothing_proven(monkeypatch, tmp_path):
+def nothing_passed(monkeypatch, tmp_path):
     monkeypatch.setattr(compatibility, "cache_folder", lambda: tmp_path)
 
 
@@ -43,7 +43,7 @@ def test_every_field_that_is_read_is_declared(cls):
     numbers, arrays = _xtrack.c_fields(cls)
     read = numbers.keys() & {*parents._members("numbers"), *parents._members("places")}
     read |= {f"{name}[]" for name in arrays & set(parents._members("arrays"))}
-    assert set(needs.FIELDS[cls.__name__].split()) == read
+    assert set(required_fields.FIELDS[cls.__name__].split()) == read
 
 
 @pytest.mark.parametrize("name", ["k1", "shift_y", "knl", "radiation_flag", "weight"])
@@ -69,26 +69,26 @@ def test_a_field_of_another_class_does_not_matter(monkeypatch):
 
 @every_class
 def test_the_proof_holds_and_would_fail_without_the_correction(cls, monkeypatch):
-    assert proof.failure(cls, {}) is None
-    monkeypatch.setattr(proof, "SpinCorrection", lambda name: xst.SpinRotator(angle=0))
-    assert "is off by" in proof.failure(cls, {})
+    assert closed_forms.failure(cls, {}) is None
+    monkeypatch.setattr(closed_forms, "SpinCorrection", lambda name: xst.SpinRotator(angle=0))
+    assert "is off by" in closed_forms.failure(cls, {})
 
 
-def test_a_failed_proof_is_an_error_and_is_not_remembered(monkeypatch, nothing_proven, tmp_path):
-    monkeypatch.setattr(proof, "SpinCorrection", lambda name: xst.SpinRotator(angle=1e-3))
+def test_a_failed_proof_is_an_error_and_is_not_remembered(monkeypatch, nothing_passed, tmp_path):
+    monkeypatch.setattr(closed_forms, "SpinCorrection", lambda name: xst.SpinRotator(angle=1e-3))
     with pytest.raises(xst.SpinError, match=r"Quadrupole in xtrack .* is off by"):
         xst.complete_spin_transport(quadrupole())
     assert not list(tmp_path.iterdir())
 
 
-def test_a_proof_runs_once_for_each_version(monkeypatch, nothing_proven):
+def test_a_proof_runs_once_for_each_version(monkeypatch, nothing_passed):
     proven = []
-    monkeypatch.setattr(proof, "failure", lambda cls, config: proven.append(cls))
+    monkeypatch.setattr(closed_forms, "failure", lambda cls, config: proven.append(cls))
     digest = compatibility._digest_of_both_sides.__wrapped__
     monkeypatch.setattr(compatibility, "_digest_of_both_sides", digest)
     for version, count in (("1.0", 1), ("1.0", 1), ("1.1", 2)):
         monkeypatch.setattr(xt, "__version__", version)
-        monkeypatch.setattr(compatibility, "_proven", set())  # as in a new process
+        monkeypatch.setattr(compatibility, "_passed", set())  # as in a new process
         compatibility.require_correctable([SpinCorrection, xt.ThickSliceBend], {})
         assert proven == count * [xt.Bend]
 

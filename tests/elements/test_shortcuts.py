@@ -6,7 +6,7 @@ import xobjects as xo
 import xtrack as xt
 
 import xspintune as xst
-from xspintune.elements import proof
+from xspintune.elements import closed_forms
 
 SIZES = {"x": 3e-3, "px": 1e-3, "y": 3e-3, "py": 1e-3, "zeta": 0.1, "delta": 3e-3}
 FULL = {"edge_entry_model": "full", "edge_exit_model": "full", "edge_exit_angle": 0.1}
@@ -32,8 +32,10 @@ def test_retracing_a_bend_equals_replaying_it(seed, mode):
         fields |= {"k1": 0.05, "knl": [1e-4, 0, 2], "ksl": [1e-4, 0.01], "knl_rel": [1e-3, 0.1]}
     values = {name: size * random.normal(size=4) for name, size in SIZES.items()}
     quick, slow = (
-        spins_after(proof._corrected(xt.Bend, {**fields, "order": n}, mode, {}), spin_x=1, **values)
-        for n in (2, proof.REPLAYED_ORDER)
+        spins_after(
+            closed_forms._corrected(xt.Bend, {**fields, "order": n}, mode, {}), spin_x=1, **values
+        )
+        for n in (2, closed_forms.REPLAYED_ORDER)
     )
     assert (quick[3] == 1).all() and np.ptp(quick[0]) > 1e-4
     assert np.abs(quick - slow).max() < 1e-12

@@ -172,7 +172,7 @@ def test_thin_bends_with_rf_are_compared_with_thick_ones():
 
 
 def test_right_models_and_edges_that_are_off_cost_no_second_solve(monkeypatch):
-    monkeypatch.delattr(model_error, "made_good")
+    monkeypatch.delattr(model_error, "with_second_order")
     for bend in (thick("full"), thick(edge_entry_active=False, edge_exit_active=False)):
         line = ring(bend)
         assert not warned(line, jy=1e-6)[1]

@@ -255,7 +255,7 @@ def test_failure_leaves_the_line_as_it_was(monkeypatch):
 
     line = ring(skew=0.05)
     before = repr(line.to_dict())
-    monkeypatch.setattr(complete, "_completed", fail)
+    monkeypatch.setattr(complete, "_correction_for", fail)
     with pytest.raises(MemoryError):
         complete_spin_transport(line)
     assert repr(line.to_dict()) == before

@@ -13,24 +13,25 @@ import xtrack as xt
 from .. import _xtrack
 from ..errors import SpinError
 from ..files.kernel_cache import cache_folder
-from . import proof
+from . import closed_forms
 from .correction import SpinCorrection
-from .needs import missing_fields
 from .parents import FAMILIES, PARENTS
+from .required_fields import missing_fields
 from .tracker_cache import digest_of_headers
 
 DEVELOPED_WITH = "0.118.4"
-# The proof shares the line's kernel if it can. Other settings may freeze coordinates.
+# The closed forms are tracked with the line's kernel if possible. Other settings may
+# freeze coordinates.
 _HARMLESS_SETTINGS = ("XTRACK_USE_EXACT_DRIFTS",)
-_proving = threading.local()
-_proven: set[Path] = set()
+_testing = threading.local()
+_passed: set[Path] = set()
 
 
 def require_correctable(classes: Iterable[type], config: Mapping[str, Any]) -> None:
     """Raise unless the corrections are right in a tracker for `classes` with this `config`."""
     wanted = set(classes)
     is_spin_off = config.get("XTRACK_MULTIPOLE_NO_SYNRAD")
-    if SpinCorrection not in wanted or is_spin_off or getattr(_proving, "now", False):
+    if SpinCorrection not in wanted or is_spin_off or getattr(_testing, "now", False):
         return
     parents = [cls for cls in PARENTS if cls in wanted]
     for cls in parents:
@@ -38,31 +39,31 @@ def require_correctable(classes: Iterable[type], config: Mapping[str, Any]) -> N
             raise _incompatible(cls, f"its data lack {', '.join(missing)}")
     settings = {key: config[key] for key in _HARMLESS_SETTINGS if key in config}
     for whole in dict.fromkeys(PARENTS[cls][0] for cls in parents):
-        _prove_once(whole, settings)
+        _test_once(whole, settings)
 
 
-def _prove_once(whole: type, config: Mapping[str, Any]) -> None:
-    record = cache_folder() / f"proven_{_digest_of_both_sides()}" / whole.__name__
-    if record in _proven:
+def _test_once(whole: type, config: Mapping[str, Any]) -> None:
+    record = cache_folder() / f"passed_{_digest_of_both_sides()}" / whole.__name__
+    if record in _passed:
         return
     if not record.exists():
-        _proving.now = True  # the proof asks for trackers itself
+        _testing.now = True  # the test asks for trackers itself
         try:
-            failure = proof.failure(whole, config)
+            failure = closed_forms.failure(whole, config)
         finally:
-            _proving.now = False
+            _testing.now = False
         if failure:
             raise _incompatible(whole, failure)
-        with contextlib.suppress(OSError):  # in a read-only cache, each process proves it again
+        with contextlib.suppress(OSError):  # in a read-only cache, each process tests it again
             record.parent.mkdir(parents=True, exist_ok=True)
             record.touch()
-    _proven.add(record)
+    _passed.add(record)
 
 
 @functools.cache
 def _digest_of_both_sides() -> str:
     definitions = [_xtrack.c_definition(cls) for cls in (SpinCorrection, *FAMILIES)]
-    key = xt.__version__, digest_of_headers("xtrack"), definitions, proof.SAMPLES
+    key = xt.__version__, digest_of_headers("xtrack"), definitions, closed_forms.SAMPLES
     return hashlib.sha256(repr(key).encode()).hexdigest()[:20]
 
 

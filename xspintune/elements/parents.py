@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import _xtrack
 from .base import header
-from .needs import missing_fields
+from .required_fields import missing_fields
 
 _MEMBERS_OF_FAMILIES = {
     "MAGNET": "Bend Quadrupole Sextupole Octupole Magnet",

@@ -10,9 +10,9 @@ from ..numerics.resonance_names import harmonics_up_to
 from ..torus.normal_form import Ring
 from ..torus.torus import Torus
 from ..transport import transport_warning
-from ..transport.first_order import Shortfall, shortfalls
+from ..transport.first_order import FirstOrderModel, first_order_models
 from ..transport.layout import Layout
-from ..transport.orbit_models import made_good, needs_copy
+from ..transport.orbit_models import needs_copy, with_second_order
 from .field_solver import FieldSolver
 from .spin_field import SpinField, data_of
 
@@ -38,7 +38,7 @@ def model_warning(
     """
     ring, options = field_solver.ring, field_solver.options
     layout = Layout(ring.line)
-    if not (found := shortfalls(layout)) or _lacks_transport(ring, layout, actions):
+    if not (found := first_order_models(layout)) or _lacks_transport(ring, layout, actions):
         return None
     shift = _difference(
         spin_tune, field_solver.closed_orbit.spin_tune if field_solver.has_n0 else 0
@@ -50,7 +50,7 @@ def model_warning(
         torus = data_of(near).torus if near else Torus.linear(actions, ring.tunes)
         if _SAFETY * _largest_effect(ring, torus, layout, found) < limit:
             return None
-        with made_good(layout, found) as line:
+        with with_second_order(layout, found) as line:
             second = FieldSolver(line, rough, like=field_solver)
             second.prepare(actions[None])
             right = second.solve(actions, near, check_by_tracking=False)
@@ -70,7 +70,9 @@ def model_warning(
     )
 
 
-def _largest_effect(ring: Ring, torus: Torus, layout: Layout, found: list[Shortfall]) -> float:
+def _largest_effect(
+    ring: Ring, torus: Torus, layout: Layout, found: list[FirstOrderModel]
+) -> float:
     """A bound on the change of the spin tune, or infinity if there is no quick one.
 
     An eigenvalue of a unitary operator moves no more than the operator does. This one changes with
@@ -82,7 +84,7 @@ def _largest_effect(ring: Ring, torus: Torus, layout: Layout, found: list[Shortf
     modes = torus.at(angles)
     starts = ring.optics.coordinates(modes)
     ends, maps = ring.turn.orbit_and_spin(starts)
-    with made_good(layout, found):
+    with with_second_order(layout, found):
         new_ends, new_maps = ring.turn.orbit_and_spin(starts)
     kicks = np.abs(ring.optics.modes(new_ends) - ring.optics.modes(ends)).max(axis=1)
 
@@ -113,7 +115,7 @@ def _difference(tune: float, other: float) -> float:
     return (tune - other + 0.5) % 1 - 0.5
 
 
-def _message(layout: Layout, found: list[Shortfall], outcome: str) -> str:
+def _message(layout: Layout, found: list[FirstOrderModel], outcome: str) -> str:
     examples: dict[str, str] = {}
     for each in found:
         examples.setdefault(each.reason, layout.whole_name(each.place))

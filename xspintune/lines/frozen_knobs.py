@@ -54,12 +54,10 @@ def stale_knobs(line: xt.Line) -> str | None:
 
 
 def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:
-    if not line._xdeps_manager:  # noqa: SLF001  (None after optimize_for_tracking)
-        return None
-    now = line.vars.val
+    now = _xtrack.variable_values(line)
 
     def has_moved(name: str, loaded: float) -> bool:
-        return name in line.vars and not math.isclose(now[name], loaded, **_ROUNDING)
+        return name in now and not math.isclose(now[name], loaded, **_ROUNDING)
 
     for name, entry in variables.items():
         values = dict(entry["values"])  # saved as a list, since to_json sorts keys
@@ -75,10 +73,9 @@ def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:
 
 def _old_length(line: xt.Line) -> str | None:
     """xtrack takes the RF frequency from the length that the ring had when its tracker was made."""
-    if not line._has_valid_tracker():  # noqa: SLF001
+    if (old := _xtrack.tracked_length(line)) is None:
         return None
-    old, new = line.tracker._tracker_data_base.line_length, line.get_length()  # noqa: SLF001
-    if math.isclose(old, new, rel_tol=0, abs_tol=POSITION_TOLERANCE):
+    if math.isclose(old, new := line.get_length(), rel_tol=0, abs_tol=POSITION_TOLERANCE):
         return None
     return (
         f"A variable has changed the ring's length from {old:.9g} m to {new:.9g} m, but the "
@@ -90,7 +87,7 @@ def _overlap(line: xt.Line, gaps: dict[str, str]) -> str | None:
     elements = _xtrack.element_dict(line)
     for drift, following in gaps.items():
         if drift in elements and elements[drift].length < -POSITION_TOLERANCE:
-            expression = line.element_refs[drift].length._expr  # noqa: SLF001
+            expression = _xtrack.expression_of(line, drift, "length")
             knobs = (
                 "" if expression is None else ", ".join(sorted(_xtrack.variables_in(expression)))
             )

@@ -8,13 +8,12 @@ import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
-from ..elements import SpinRotator
 from ..errors import SpinError
+from ..transport.probes import AMPLITUDES, Species, copies_of, trial_line
 
 # Cuts the element at an index of a line, at a position s.
 Cutter = Callable[[xt.Line, int, float], None]
 
-_AMPLITUDES = {"x": 1e-3, "px": 1e-4, "y": 1e-3, "py": 1e-4, "zeta": 1e-2, "delta": 1e-3}
 _N_PROBES = 7  # beside the one on the axis
 # Values that a knob which is zero now may well reach: by the order of a multipole, and otherwise.
 _STRENGTHS = (1e-2, 0.1, 1.0, 100.0)
@@ -40,9 +39,8 @@ class CutTrial:
     def __init__(self, line: xt.Line, index: int, depth: float) -> None:
         self.line, self.depth = line, depth
         self.element = _xtrack.resolved(line, line.element_names[index])
-        parent = _xtrack.parent_name(self.element)
-        self.magnet = self.element if parent is None else _xtrack.resolved(line, parent)
-        driven = _xtrack.driven_fields(line, self.magnet)
+        self.magnet = _xtrack.whole_of(line, self.element)
+        driven = sorted(_xtrack.driven_fields(line)[id(self.magnet)], key=str)
         self.idle_knobs = [key for key in driven if _is_zero(self.magnet, *key)]
         self.circumference = line.get_length()
         self._tracked: dict[object, np.ndarray] = {}
@@ -60,8 +58,10 @@ class CutTrial:
         return self._tracked[key]
 
     def _track(self, cutter: Cutter | None, kicks: int, knobs_on: bool) -> np.ndarray:
-        line = self._copy()
-        magnet = _xtrack.element_dict(line)["magnet"]
+        copies = copies_of(self.line, {"cut": self.element})
+        line = trial_line(self.line, copies, ["cut"], self.circumference)
+        magnet = _xtrack.whole_of(line, copies["cut"])
+        magnet.name_associated_aperture = None
         for name, index in self.idle_knobs if knobs_on else ():
             _turn_on(magnet, name, index)
         if kicks:
@@ -76,33 +76,16 @@ class CutTrial:
         except Exception:  # xtrack has no one way to say that it cannot cut an element
             particles.state[:] = 0
         particles.sort(interleave_lost_particles=True)
-        ends = np.array([getattr(particles, name) / size for name, size in _AMPLITUDES.items()])
+        ends = np.array([getattr(particles, name) / size for name, size in AMPLITUDES.items()])
         return np.where(particles.state > 0, ends, np.nan)
 
-    def _copy(self) -> xt.Line:
-        buffer = _xtrack.new_buffer()
-        elements = {"magnet": _xtrack.copy_without_radiation(self.magnet, buffer)}
-        elements["magnet"].name_associated_aperture = None
-        if self.element is not self.magnet:
-            elements["slice"] = _xtrack.copy_without_radiation(self.element, buffer)
-            elements["slice"].parent_name = "magnet"
-        names = [list(elements)[-1], "rest", "rotator"]
-        # A cavity's harmonic number needs a circumference, and the rotator brings our kernel.
-        elements["rest"] = xt.Drift(length=self.circumference, _buffer=buffer)
-        elements["rotator"] = SpinRotator(_buffer=buffer)
-        line = xt.Line(elements=elements, element_names=names)
-        line.config.update(self.line.config)
-        line.configure_spin("auto")
-        return line
-
     def _probes(self) -> xt.Particles:
-        reference = _xtrack.reference_particle(self.line) or xt.Particles(p0c=1e10)
-        offsets = np.random.default_rng(0).uniform(-1, 1, (len(_AMPLITUDES), _N_PROBES))
+        offsets = np.random.default_rng(0).uniform(-1, 1, (len(AMPLITUDES), _N_PROBES))
         values = {
             name: size * np.append(0.0, row)
-            for (name, size), row in zip(_AMPLITUDES.items(), offsets, strict=True)
+            for (name, size), row in zip(AMPLITUDES.items(), offsets, strict=True)
         }
-        return xt.Particles(mass0=reference.mass0, q0=reference.q0, p0c=reference.p0c[0], **values)
+        return xt.Particles(**Species.of_line(self.line)._asdict(), **values)
 
 
 def difference(first: np.ndarray, second: np.ndarray) -> float:

@@ -34,7 +34,7 @@ def cut(line: xt.Line, index: int, s: float) -> None:
     following = _xtrack.resolved(line, names[(index + 1) % len(names)])
     if isinstance(element, xt.Drift):
         # xtrack would replace a drift that it has named itself by two plain ones.
-        is_plain = element.model == "adaptive" and not _xtrack.driven_fields(line, element)
+        is_plain = element.model == "adaptive" and not _xtrack.driven_fields(line)[id(element)]
         (_into_copies if name.startswith("||") and not is_plain else _into_slices)(line, index, s)
         return
     start, end = line.get_table().s[index : index + 2].tolist()

@@ -15,6 +15,7 @@ from ..elements.rotator import unit_vector
 from ..errors import SpinError
 from ..lines.names import spelling_among
 from ..lines.species import finite_number
+from ..transport.arguments import require_line
 from .placement import gap_at, gap_before
 
 _AXIS_FIELDS = ("axis_x", "axis_y", "axis_s")
@@ -60,8 +61,7 @@ def insert_snake(
 
 
 def _check_line_and_name(line: xt.Line, name: str) -> None:
-    if not isinstance(line, xt.Line):
-        raise SpinError(f"Expected an xt.Line, not {type(line).__name__}. Give the line first.")
+    require_line(line)
     if line.mode == "compose":
         raise SpinError("The line is in compose mode. Call line.end_compose() first.")
     if not isinstance(name, str) or not name or "::" in name or name == "_end_point":

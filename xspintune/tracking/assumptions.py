@@ -1,6 +1,6 @@
 """What the method assumes of a ring, tested by what the line does to probe particles.
 
-`tracking.require_trackable` has refused what cannot be tracked at all. Every analysis then comes
+`turn.require_trackable` has refused what cannot be tracked at all. Every analysis then comes
 through here: each turn must be the same, and particles must be of the line's own kind.
 """
 
@@ -93,7 +93,7 @@ def _follow_reference_energy(turn: Turn, indices: list[int]) -> None:
 
 def require_rf_in_step(turn: Turn) -> None:
     """Cavities on an absolute clock are the same each turn only at a harmonic of the turn."""
-    length = turn.line.tracker._tracker_data_base.line_length  # noqa: SLF001
+    length = _xtrack.tracked_length(turn.line)
     period = length / constants.c * np.hypot(1, turn.reference["mass0"] / turn.momenta[0])
     for name in set(turn.line.element_names):
         element = _xtrack.resolved(turn.line, name)

@@ -11,7 +11,8 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..errors import SpinError
-from .turn import Turn, cavity_indices
+from .line_with_loss import cavity_indices
+from .turn import Turn
 
 _OFFSETS = np.geomspace(1e-9, 1e3, 1400)  # in zeta, 2% apart: they span any RF wavelength
 

@@ -1,6 +1,5 @@
 """Tracking arrays of coordinates through one turn of a line."""
 
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -11,33 +10,21 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import ParticleLostError, SpinError
+from ..lines.lost_particles import require_alive
 from ..lines.names import element_index
 from ..numerics import rotations
+from ..transport.arguments import require_line
+from .line_with_loss import with_energy_loss
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
 SPINS = ("spin_x", "spin_y", "spin_z")
 _REFERENCE = ("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_ratio", "pdg_id")
 _BATCH = 4096  # keeps the particles in the processor's cache, and the memory bounded
-# xtrack's states for particles that it drops whatever their amplitude.
-_THICK_SLICES = "Slice that magnet with mode='thick', or leave it whole."
-_REJECTIONS = {
-    -20: "it needs random numbers, and random motion has no tori. Remove it.",
-    -21: "it does not take the probe particles of an analysis. Remove it.",
-    -22: "it needs random numbers, and random motion has no tori. Remove it.",
-    -40: f"a slice cannot be misaligned in this way. {_THICK_SLICES}",
-    -41: "a slice of a bend cannot be misaligned in this way. Leave that bend whole.",
-    -42: f"thin slices of a bend cannot be rotated. {_THICK_SLICES}",
-    -43: "its field expansion is not valid. Check its coefficients.",
-}
-_PAST_GLOBAL_LIMIT = -1
-_twins: "weakref.WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[xt.Cavity], list[int]]]"
-_twins = weakref.WeakKeyDictionary()
 
 
 def require_trackable(line: xt.Line) -> None:
     """Refuse a line whose motion has no invariant tori, or whose spins cannot be tracked."""
-    if not isinstance(line, xt.Line):
-        raise SpinError(f"Expected an xtrack Line, not {type(line).__name__}. Use xst.load(path).")
+    require_line(line)
     if not len(line.element_names):
         raise SpinError("The line has no elements. Give a whole ring.")
     reference = _xtrack.reference_particle(line)
@@ -73,52 +60,6 @@ def require_trackable(line: xt.Line) -> None:
         )
 
 
-def cavity_indices(line: xt.Line) -> list[int]:
-    """The places of the accelerating cavities and of their slices."""
-    names = line.element_names
-    cavities = {
-        name
-        for name in set(names)
-        if isinstance(_xtrack.magnet_of(element := _xtrack.resolved(line, name)), xt.Cavity)
-        and not type(element).__name__.startswith("Drift")
-    }
-    return [index for index, name in enumerate(names) if name in cavities]
-
-
-def _with_losses(line: xt.Line, losses: np.ndarray) -> tuple[xt.Line, list[int]]:
-    """A twin of `line` that takes `losses` (eV) out behind its cavities, and its added places."""
-    if line.tracker not in _twins:
-        _twins[line.tracker] = _twin_with_drains(line)
-    twin, drains, places = _twins[line.tracker]
-    if len(drains) != len(losses):
-        raise SpinError("The line has other cavities than those that the energy loss was for.")
-    twin.particle_ref = reference = _xtrack.reference_particle(line)
-    charge = abs(reference.q0) * reference.charge_ratio[0]  # type: ignore[union-attr]
-    for drain, loss in zip(drains, losses, strict=True):
-        drain.voltage = loss / charge
-    return twin, places
-
-
-def _twin_with_drains(line: xt.Line) -> tuple[xt.Line, list[xt.Cavity], list[int]]:
-    """It shares the line's elements and settings, so it follows their changes."""
-    names, elements = list(line.element_names), dict(_xtrack.element_dict(line))
-    buffer, added = line._buffer, {}  # noqa: SLF001
-    drains: list[xt.Cavity] = []
-    for index in reversed(cavity_indices(line)):
-        drains.insert(0, xt.Cavity(phase=-np.pi / 2, _buffer=buffer))
-        new = {(name := f"energy loss {index}"): drains[0]}
-        # The loss must undo the cavity's rotation of spins too, where the cavity has one.
-        if isinstance(elements[names[(index + 1) % len(names)]], SpinCorrection):
-            new[f"{name} correction"] = SpinCorrection(name, _buffer=buffer)
-        names[index + len(new) : index + len(new)] = new
-        added.update(new)
-    elements.pop("energy_program", None)
-    twin = xt.Line(elements=elements | added, element_names=names)
-    twin.config, twin._extra_config = line.config, line._extra_config  # noqa: SLF001
-    twin.build_tracker(_buffer=buffer, compile=False)
-    return twin, drains, [index for index, name in enumerate(names) if name in added]
-
-
 def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
     """Attributes of `particles` as the rows of a new array."""
     return np.array([getattr(particles, name) for name in names])
@@ -137,7 +78,7 @@ class Turn:
         self, line: xt.Line, at: str | None = None, losses: np.ndarray | None = None
     ) -> None:
         require_trackable(line)
-        line, self.loss_places = (line, []) if losses is None else _with_losses(line, losses)
+        line, self.loss_places = (line, []) if losses is None else with_energy_loss(line, losses)
         self.line, self.losses, self.kill_rf = line, losses, False
         self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
         self.n_elements = len(line.element_names)
@@ -194,7 +135,7 @@ class Turn:
             ele_start=(self.start + first) % self.n_elements,
             num_elements=self.n_elements if count is None else count,
         )
-        self._require_alive(particles)
+        require_alive(self.line, particles)
 
     def orbit(self, coordinates: np.ndarray) -> np.ndarray:
         """The coordinates a turn later."""
@@ -225,7 +166,7 @@ class Turn:
                     step(first, count)
                     done += count
                 spins[:, index] = live
-        self._require_alive(particles)
+        require_alive(self.line, particles)
         return self._end_point(particles)[:, ::2], _rotations(spins)
 
     def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
@@ -234,23 +175,6 @@ class Turn:
             with self.tracking():
                 self.advance(particles)
             yield particles
-
-    def _require_alive(self, particles: xt.Particles) -> None:
-        if (particles.state > 0).all():
-            return
-        lost = np.flatnonzero(particles.state <= 0)[0]
-        name = _xtrack.unique_names(self.line)[particles.at_element[lost] % self.n_elements]
-        state = int(particles.state[lost])
-        if state in _REJECTIONS:
-            raise SpinError(f"xtrack rejects the element {str(name)!r}: {_REJECTIONS[state]}")
-        remedy = "Lower the actions, or open the aperture there."
-        if state == _PAST_GLOBAL_LIMIT:
-            remedy = "It left xtrack's global limit on x and y. Lower the actions."
-        raise ParticleLostError(
-            f"A particle was lost at the element {str(name)!r} (s = {particles.s[lost]:.6g} m, "
-            f"x = {particles.x[lost]:.3g} m, y = {particles.y[lost]:.3g} m, xtrack state "
-            f"{state}). {remedy}"
-        )
 
     def _end_point(self, particles: xt.Particles) -> np.ndarray:
         coordinates = stacked(particles, COORDINATES)

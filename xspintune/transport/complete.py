@@ -1,18 +1,17 @@
 """Mending a line's spin transport in place."""
 
 import itertools
+from typing import Any
 
-import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..elements.correction import DEFAULT_ACCURACY
-from . import check
 from .arguments import require_accuracy, require_line
-from .layout import Layout, Setting
-from .measurement import measure
+from .layout import Layout, Surroundings
 from .orbit_steps import refinements
+from .report import report
 
 
 def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -> xt.Table:
@@ -44,7 +43,7 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     require_line(line)
     require_accuracy(accuracy)
     layout = Layout(_xtrack.placed_copy(line))
-    report = _report(layout, float(accuracy))
+    table = report(layout, float(accuracy), of_completion=True)
     if layout.line is not line:
         line.end_compose()
         layout = Layout(line)
@@ -53,52 +52,12 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     for refinement in finer.values():
         refinement.apply()
     line.configure_spin("auto")
-    return report
+    return table
 
 
 def place_corrections(layout: Layout, accuracy: float) -> None:
     """Add the corrections that the layout's line lacks, and drop those that do not fit."""
-    names, new_elements = _completed(layout, accuracy)
-    # All that can fail lies behind us.
-    if names != layout.names:
-        layout.line.discard_tracker()
-        _xtrack.element_dict(layout.line).update(new_elements)
-        layout.line.element_names = names
-
-
-def _report(layout: Layout, accuracy: float) -> xt.Table:
-    measured = measure(layout, accuracy)
-    by_action = {
-        "not mended": [
-            *check.beyond_mending(layout, measured, accuracy),
-            *check.first_order_models(layout, measured),
-        ],
-        "refined": check.coarse_orbits(refinements(layout, accuracy), measured),
-        "corrected": check.uncorrected(layout, measured),
-        "removed": check.misplaced(layout),
-        "accuracy changed": [
-            check.Finding(parent, "it had another accuracy", measured[parent].error, True)
-            for parent in _outdated(layout, accuracy)
-        ],
-    }
-    actions = {id(each): action for action, findings in by_action.items() for each in findings}
-    findings = check.first_of_each_name(layout, itertools.chain(*by_action.values()))
-    column = np.array([actions[id(finding)] for finding in findings], dtype=object)
-    return check.table(layout, findings, action=column)
-
-
-def _outdated(layout: Layout, accuracy: float) -> dict[int, int]:
-    """Those of the layout's corrections that have another accuracy."""
-    return {
-        parent: index
-        for parent, index in layout.corrections.items()
-        if parent in layout.mendable and layout.elements[index].accuracy != accuracy
-    }
-
-
-def _completed(layout: Layout, accuracy: float) -> tuple[list[str], dict[str, SpinCorrection]]:
-    """The names of the completed line, and the corrections among them that are new."""
-    outdated = _outdated(layout, accuracy)
+    outdated = layout.with_other_accuracy(accuracy)
     dropped = {*layout.misplaced, *outdated.values()}
     names: list[str] = []
     new_elements: dict[str, SpinCorrection] = {}
@@ -107,7 +66,11 @@ def _completed(layout: Layout, accuracy: float) -> tuple[list[str], dict[str, Sp
             names.append(name)
         if index in outdated or (index in layout.mendable and index not in layout.corrections):
             names.append(_correction_for(layout, index, accuracy, new_elements))
-    return names, new_elements
+    # All that can fail lies behind us.
+    if names != layout.names:
+        layout.line.discard_tracker()
+        _xtrack.element_dict(layout.line).update(new_elements)
+        layout.line.element_names = names
 
 
 def _correction_for(
@@ -117,21 +80,17 @@ def _correction_for(
 
     None is ever changed, since other lines of the environment may hold it.
     """
-    parent, setting = layout.names[index], layout.mendable[index]
+    parent, surroundings = layout.names[index], layout.mendable[index]
     for number in itertools.count():
         # Neither end is the parent's, so that patterns such as "qf.*" select what they did before.
         name = f"spin_{parent}..correction{number or ''}"
-        found = new_elements.get(name, _xtrack.element_dict(layout.line).get(name))
+        found: Any = new_elements.get(name, _xtrack.element_dict(layout.line).get(name))
         if found is None and not _xtrack.holds(layout.line, name):
             buffer = _xtrack.buffer_of(layout.elements[index])
-            fields = {"accuracy": accuracy, **setting._asdict()}
+            fields = {"accuracy": accuracy, **surroundings._asdict()}
             new_elements[name] = SpinCorrection(parent, **fields, _buffer=buffer)
             break
-        wanted = (parent, accuracy, setting)
-        if isinstance(found, SpinCorrection) and wanted == _description(found):
+        is_ours = isinstance(found, SpinCorrection) and found.parent_name == parent
+        if is_ours and (found.accuracy, Surroundings.of(found)) == (accuracy, surroundings):
             break
     return name
-
-
-def _description(correction: SpinCorrection) -> tuple[str, float, Setting]:
-    return correction.parent_name, correction.accuracy, Setting.of(correction)

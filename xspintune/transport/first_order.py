@@ -17,7 +17,6 @@ from . import kinds
 from .layout import Layout
 from .thin_bends import KICKS, lacks_edge, thin_bends
 
-BENDS = (xt.Bend, xt.RBend, xt.Magnet)
 SIDES = {"entry": -1, "exit": 1}  # the direction along the line in which each faces
 # These leave out the term h·x·(px² + py²)/2 of the Hamiltonian, as a thin bend does.
 _EXPANDED_IN_A_BEND = ("mat-", "drift-")
@@ -28,7 +27,7 @@ _SAME_FIELD = 0.05
 _FULL_EDGES = 'line.configure_bend_model(edge="full")'
 
 
-class Shortfall(NamedTuple):
+class FirstOrderModel(NamedTuple):
     """An element whose model is of first order."""
 
     place: int
@@ -37,7 +36,7 @@ class Shortfall(NamedTuple):
     fields: dict[str, Any]  # to set in the whole element; none for a thin bend
 
 
-def shortfalls(layout: Layout, at_any_knobs: bool = False) -> list[Shortfall]:
+def first_order_models(layout: Layout, at_any_knobs: bool = False) -> list[FirstOrderModel]:
     """The first-order models, as the knobs are now or as they could be set.
 
     A magnet is listed at its first place only, and a dipole edge at each.
@@ -45,19 +44,19 @@ def shortfalls(layout: Layout, at_any_knobs: bool = False) -> list[Shortfall]:
     places: dict[int, list[int]] = defaultdict(list)
     for place in layout.mendable:
         places[id(layout.elements[place])].append(place)
-    found: list[Shortfall] = []
+    found: list[FirstOrderModel] = []
     has_edges = any(isinstance(layout.elements[each[0]], xt.DipoleEdge) for each in places.values())
     for each in places.values():
         whole = layout.whole(each[0])
         if isinstance(whole, xt.DipoleEdge):
             found += _dipole_edge(layout, each)
-        elif isinstance(whole, BENDS) and (has_edges or not _is_full(whole)):
+        elif isinstance(whole, kinds.BENDS) and (has_edges or not _is_full(whole)):
             found += _bend(layout, each, has_edges) if at_any_knobs or _bends(whole) else ()
     found += _quadrupoles(layout, [each[0] for each in places.values()], at_any_knobs)
     found += _thin_bends(layout)
     if any(each.remedy == _FULL_EDGES for each in found) and _has_suppressed_edge(layout):
         found = [  # that call would switch it on
-            _setting(layout, each.place, each.reason, each.fields)
+            _mended_by(layout, each.place, each.reason, each.fields)
             if each.remedy == _FULL_EDGES
             else each
             for each in found
@@ -65,21 +64,13 @@ def shortfalls(layout: Layout, at_any_knobs: bool = False) -> list[Shortfall]:
     return found
 
 
-def is_driven(layout: Layout, index: int, field: str, order: int | None = None) -> bool:
-    """Whether an expression sets this field of the whole element, or one order of it."""
-    if not layout.line._xdeps_manager:  # noqa: SLF001
-        return False
-    reference = getattr(layout.line.element_refs[layout.whole_name(index)], field)
-    return (reference if order is None else reference[order])._expr is not None  # noqa: SLF001
-
-
-def _setting(
+def _mended_by(
     layout: Layout, place: int, reason: str, fields: dict[str, Any], call: str = ""
-) -> Shortfall:
-    """A shortfall that `fields` mend. `call` sets them in all such elements, if there is one."""
+) -> FirstOrderModel:
+    """A model that `fields` mend. `call` sets them in all such elements, if there is one."""
     name = layout.whole_name(place)
     each = (f"line.get({name!r}).{field} = {value!r}" for field, value in fields.items())
-    return Shortfall(place, reason, call or "; ".join(each), fields)
+    return FirstOrderModel(place, reason, call or "; ".join(each), fields)
 
 
 def _has_suppressed_edge(layout: Layout) -> bool:
@@ -96,14 +87,10 @@ def _is_full(bend: Any) -> bool:
 
 
 def _bends(magnet: Any) -> bool:
-    return bool(_dipole_field(magnet) or magnet.h or magnet.knl[0])
+    return bool(kinds.dipole_field(magnet) or magnet.h or magnet.knl[0])
 
 
-def _dipole_field(magnet: Any) -> float:
-    return magnet.h if magnet.k0_from_h else magnet.k0
-
-
-def _bend(layout: Layout, places: list[int], has_edges: bool) -> Iterator[Shortfall]:
+def _bend(layout: Layout, places: list[int], has_edges: bool) -> Iterator[FirstOrderModel]:
     place = places[0]
     element, whole = layout.elements[place], layout.whole(place)
     has_calls = not isinstance(whole, xt.Magnet)  # which configure_bend_model passes over
@@ -111,17 +98,17 @@ def _bend(layout: Layout, places: list[int], has_edges: bool) -> Iterator[Shortf
     twice = [s for s in sides if has_edges and all(_is_doubled(layout, p, s) for p in places)]
     if twice:
         reason = "the bend's own edge is on beside a DipoleEdge, so its fringe field counts twice"
-        yield _setting(layout, place, reason, {f"edge_{side}_active": False for side in twice})
+        yield _mended_by(layout, place, reason, {f"edge_{side}_active": False for side in twice})
     # Only the full model has the wedge of a gradient at a pole face.
     short = ("linear", "dipole-only") if whole.k1 else ("linear",)
     names = (f"edge_{side}_model" for side in sides if side not in twice)
     if fields := {name: "full" for name in names if getattr(whole, name) in short}:
         reason = "the bend's edges are right only to first order"
-        yield _setting(layout, place, reason, fields, _FULL_EDGES * has_calls)
+        yield _mended_by(layout, place, reason, fields, _FULL_EDGES * has_calls)
     if element.isthick and whole.h and whole.model.startswith(_EXPANDED_IN_A_BEND):
         reason = "the bend's body is right only to first order"
         call = 'line.configure_bend_model(core="rot-kick-rot")' * has_calls
-        yield _setting(layout, place, reason, {"model": "rot-kick-rot"}, call)
+        yield _mended_by(layout, place, reason, {"model": "rot-kick-rot"}, call)
 
 
 def _is_doubled(layout: Layout, place: int, side: str) -> bool:
@@ -134,13 +121,13 @@ def _is_doubled(layout: Layout, place: int, side: str) -> bool:
         edge = layout.elements[other]
         if isinstance(edge, xt.DipoleEdge):
             is_on = edge.model != "suppressed"
-            return is_on and math.isclose(edge.k, _dipole_field(bend), rel_tol=_SAME_FIELD)
+            return is_on and math.isclose(edge.k, kinds.dipole_field(bend), rel_tol=_SAME_FIELD)
         if layout.length(other):
             break
     return False
 
 
-def _dipole_edge(layout: Layout, places: list[int]) -> Iterator[Shortfall]:
+def _dipole_edge(layout: Layout, places: list[int]) -> Iterator[FirstOrderModel]:
     edge = layout.elements[places[0]]
     if edge.model == "suppressed":
         return
@@ -148,7 +135,7 @@ def _dipole_edge(layout: Layout, places: list[int]) -> Iterator[Shortfall]:
     for place, side in sides.items():
         if edge.side != side:
             reason = f"the edge is marked as an {edge.side}, and is the {side} of its bend"
-            found = _setting(layout, place, reason, {"side": side, "model": "full"})
+            found = _mended_by(layout, place, reason, {"side": side, "model": "full"})
             if edge.side in sides.values():
                 remedy = (
                     f"at each {side}, replace {layout.names[place]!r} by an xt.DipoleEdge of its "
@@ -158,7 +145,7 @@ def _dipole_edge(layout: Layout, places: list[int]) -> Iterator[Shortfall]:
             yield found
         elif edge.model == "linear":
             reason = "the edge is right only to first order"
-            yield _setting(layout, place, reason, {"model": "full"}, _FULL_EDGES)
+            yield _mended_by(layout, place, reason, {"model": "full"}, _FULL_EDGES)
 
 
 def _side(layout: Layout, place: int) -> str | None:
@@ -171,7 +158,7 @@ def _side(layout: Layout, place: int) -> str | None:
     return "exit" if edge.model == "linear" and before < after else edge.side
 
 
-def _thin_bends(layout: Layout) -> Iterator[Shortfall]:
+def _thin_bends(layout: Layout) -> Iterator[FirstOrderModel]:
     bends = thin_bends(layout)
     # In a plain flat ring the kicks add up to 2π whatever the orbit, and so does the precession.
     body_matters = bool(bends) and (
@@ -185,14 +172,14 @@ def _thin_bends(layout: Layout) -> Iterator[Shortfall]:
                 "slice with makedipedge=true in MAD-X, or put xt.DipoleEdge(k=angle / length, "
                 'model="full", side=...) at the entry and the exit of each magnet'
             )
-            yield Shortfall(bend.first, "the thin bend has lost its edges", remedy, {})
+            yield FirstOrderModel(bend.first, "the thin bend has lost its edges", remedy, {})
         if body_matters:
             reason = "a thin bend has the chromaticity and path length right only to first order"
             remedy = 'keep the bends thick, or slice them with mode="thick" (thick=true in MAD-X)'
-            yield Shortfall(bend.first, reason, remedy, {})
+            yield FirstOrderModel(bend.first, reason, remedy, {})
 
 
-def _quadrupoles(layout: Layout, places: list[int], at_any_knobs: bool) -> list[Shortfall]:
+def _quadrupoles(layout: Layout, places: list[int], at_any_knobs: bool) -> list[FirstOrderModel]:
     def is_bare(whole: Any) -> bool:  # one edge that is on shows that the other is off on purpose
         return type(whole) is xt.Quadrupole and not whole.edge_entry_active + whole.edge_exit_active
 
@@ -204,15 +191,15 @@ def _quadrupoles(layout: Layout, places: list[int], at_any_knobs: bool) -> list[
     reason = "the quadrupole has no fringe field, which twists spins in a coupled line"
     fields = {"edge_entry_active": True, "edge_exit_active": True}
     call = 'line.configure_quadrupole_model(edge="full")'
-    return [Shortfall(place, reason, call, fields) for place in bare]
+    return [FirstOrderModel(place, reason, call, fields) for place in bare]
 
 
 def _distance_to_bend(layout: Layout, index: int, step: int) -> float:
     def is_bend(place: int) -> bool:
         whole = layout.whole(place)
         if isinstance(whole, KICKS):
-            return bool(whole.hxl) or is_driven(layout, place, "hxl")
-        return isinstance(whole, BENDS)
+            return bool(whole.hxl) or layout.is_driven(place, "hxl")
+        return isinstance(whole, kinds.BENDS)
 
     return layout.distance_to_bend(index, step, is_bend)
 
@@ -233,7 +220,7 @@ def _couples(layout: Layout, index: int, at_any_knobs: bool) -> bool:
             return False
         size = value if order is None else value[order]
         size = math.sin(2 * size) if field.startswith("rot_") else size
-        return abs(size) > least or (at_any_knobs and is_driven(layout, index, field, order))
+        return abs(size) > least or (at_any_knobs and layout.is_driven(index, field, order))
 
     if has("k1s") or has("ksl", 1) or has("ksl_rel", 1):
         return True

@@ -8,6 +8,7 @@ import xtrack as xt
 from ..elements import SpinCorrection, SpinRotator
 from ..elements.parents import FAMILIES, PARENTS
 
+BENDS = (xt.Bend, xt.RBend, xt.Magnet)
 _PASSIVE_NAMES = r"Drift.*|.*Limit.*|.*Monitor|.*Device|Marker|SyncTime|ZetaShift|TimeDelay"
 _PASSIVE = {
     cls
@@ -40,6 +41,14 @@ def piece(element: Any) -> str:
     return PARENTS[type(element)][1]
 
 
+def is_edge_slice(element: Any) -> bool:
+    return bool(family(element)) and piece(element) in ("ENTRY_SLICE", "EXIT_SLICE")
+
+
+def dipole_field(bend: Any) -> float:
+    return bend.h if bend.k0_from_h else bend.k0
+
+
 def active_edges(element: Any, whole: Any) -> tuple[bool, bool]:
     """Whether a magnet, or a slice of the magnet `whole`, holds a working entry and exit edge."""
 
@@ -55,7 +64,7 @@ def active_edges(element: Any, whole: Any) -> tuple[bool, bool]:
 
 def is_idle_edge(element: Any, whole: Any) -> bool:
     """Whether this is the slice of a magnet's edge that is switched off."""
-    is_edge = piece(element) in ("ENTRY_SLICE", "EXIT_SLICE") and not is_solenoid(element)
+    is_edge = is_edge_slice(element) and not is_solenoid(element)
     return is_edge and not any(active_edges(element, whole))
 
 
@@ -65,7 +74,7 @@ def shortcoming(element: Any, whole: Any) -> str:
         return "RF fields turn no spin"
     if is_solenoid(element):
         return "solenoid ends turn no spin, or the body turns it wrongly"
-    if family(element) == "EDGE" or piece(element) in ("ENTRY_SLICE", "EXIT_SLICE"):
+    if family(element) == "EDGE" or is_edge_slice(element):
         return "the edge turns no spin"
     if not element.isthick:
         turns_spin = family(element) != "THIN_LENS" and whole.length > 0

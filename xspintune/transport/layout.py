@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import xtrack as xt
@@ -11,10 +12,12 @@ from ..elements import SpinCorrection
 from . import kinds
 from .transparent import declared, origins
 
+# A linear edge kicks alike on both sides, so readers and users leave its side unset.
+_UNSET_EDGE = ("linear", "entry")
 _FRAME = ("x0", "y0", "shift_x", "shift_y", "shift_s", "rot_s_rad", "rot_s_rad_no_frame")
 
 
-class Setting(NamedTuple):
+class Surroundings(NamedTuple):
     """What a correction cannot read from its parent, as it depends on the neighbours."""
 
     is_exit_edge: bool = False
@@ -22,7 +25,7 @@ class Setting(NamedTuple):
     field_after: bool = False
 
     @classmethod
-    def of(cls, correction: Any) -> "Setting":
+    def of(cls, correction: Any) -> "Surroundings":
         return cls(*(bool(getattr(correction, name)) for name in cls._fields))
 
 
@@ -32,7 +35,7 @@ class Layout:
     Attributes
     ----------
     mendable : dict
-        The setting for each element that a correction should follow.
+        The surroundings of each element that a correction should follow.
     corrections : dict
         For each element that a correction does follow, the index of that correction.
     misplaced : list
@@ -46,7 +49,7 @@ class Layout:
         self.names: list[str] = list(line.element_names)
         by_name = {name: _xtrack.resolved(line, name) for name in set(self.names)}
         self.elements = [by_name[name] for name in self.names]
-        self.mendable: dict[int, Setting] = {}
+        self.mendable: dict[int, Surroundings] = {}
         self.corrections: dict[int, int] = {}
         self.misplaced: list[int] = []
         self.others: list[int] = []
@@ -55,8 +58,7 @@ class Layout:
 
     def whole(self, index: int) -> Any:
         """The element itself or, for a slice, the element that it was cut from."""
-        parent = _xtrack.parent_name(self.elements[index])
-        return self.elements[index] if parent is None else _xtrack.resolved(self.line, parent)
+        return _xtrack.whole_of(self.line, self.elements[index])
 
     def whole_name(self, index: int) -> str:
         """The name under which the environment holds `whole`."""
@@ -81,6 +83,22 @@ class Layout:
         """The elements whose spin transport is xtrack's alone, in the order of the line."""
         return sorted([*self.others, *(self.mendable.keys() - self.corrections.keys())])
 
+    def with_other_accuracy(self, accuracy: float) -> dict[int, int]:
+        """Those of the `corrections` that do not have this accuracy."""
+        return {
+            parent: index
+            for parent, index in self.corrections.items()
+            if parent in self.mendable and self.elements[index].accuracy != accuracy
+        }
+
+    def is_driven(self, index: int, field: str, order: int | None = None) -> bool:
+        """Whether an expression sets this field of the whole element, or one order of it."""
+        return (field, order) in self._driven_fields[id(self.whole(index))]
+
+    @cached_property
+    def _driven_fields(self) -> dict[int, set[tuple[str, int | None]]]:
+        return _xtrack.driven_fields(self.line)
+
     def _sort_elements(self) -> None:
         transparent = declared(self.line)
         for index, element in enumerate(self.elements):
@@ -91,7 +109,7 @@ class Layout:
             if kinds.family(element) is None:
                 self.others.append(index)
             elif not kinds.is_idle_edge(element, self.whole(index)):
-                self.mendable[index] = self._setting(index)
+                self.mendable[index] = self._surroundings(index)
 
     def _match_corrections(self) -> None:
         for index, correction in enumerate(self.elements):
@@ -104,9 +122,10 @@ class Layout:
                 self.misplaced.append(index)
 
     def _fits(self, correction: SpinCorrection, parent: int) -> bool:
-        # Only these classes have settings, and reading a correction's fields takes time.
-        has_settings = isinstance(self.elements[parent], (xt.DipoleEdge, xt.VariableSolenoid))
-        return not has_settings or Setting.of(correction) == self._setting(parent)
+        # Only these classes depend on their surroundings, and reading fields takes time.
+        if not isinstance(self.elements[parent], (xt.DipoleEdge, xt.VariableSolenoid)):
+            return True
+        return Surroundings.of(correction) == self._surroundings(parent)
 
     def walk(self, index: int, step: int) -> Iterator[int]:
         """The other indices, once around the ring."""
@@ -123,18 +142,14 @@ class Layout:
     def _is_gapless(self, index: int) -> bool:
         return kinds.is_passive(self.elements[index]) and self.length(index) == 0
 
-    def _setting(self, index: int) -> Setting:
+    def _surroundings(self, index: int) -> Surroundings:
         element = self.elements[index]
         if isinstance(element, xt.VariableSolenoid):
-            return Setting(False, self._field_goes_on(index, -1), self._field_goes_on(index, 1))
-        # A linear edge kicks alike on both sides, so readers and users leave its side unset.
-        if isinstance(element, xt.DipoleEdge) and (element.model, element.side) == (
-            "linear",
-            "entry",
-        ):
+            return Surroundings(False, *(self._field_goes_on(index, way) for way in (-1, 1)))
+        if isinstance(element, xt.DipoleEdge) and (element.model, element.side) == _UNSET_EDGE:
             before, after = (self.distance_to_bend(index, way, self._is_curved) for way in (-1, 1))
-            return Setting(before < after)
-        return Setting()
+            return Surroundings(before < after)
+        return Surroundings()
 
     def _is_curved(self, index: int) -> bool:
         whole = self.whole(index)

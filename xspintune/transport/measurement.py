@@ -10,18 +10,29 @@ import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
-from ..elements import SpinCorrection, SpinRotator
+from ..elements import SpinCorrection
 from ..errors import SpinError
+from ..lines.lost_particles import REJECTIONS
 from . import kinds
 from .layout import Layout
-from .probes import Snapshot, Species, angle_between, deflection, lag, snapshot, spin_pairs
+from .probes import (
+    AMPLITUDES,
+    Snapshot,
+    Species,
+    angle_between,
+    copies_of,
+    deflection,
+    lag,
+    snapshot,
+    spin_pairs,
+    trial_line,
+)
 
-PROBE_AMPLITUDES = {"x": 1e-3, "px": 1e-4, "y": 1e-3, "py": 1e-4, "zeta": 1e-2, "delta": 1e-3}
 _FURTHER_OUT = 20
 # Some elements act only on certain turns.
 _PROBE_TURNS = (0, 1, 2, 7, 31, 101, 1009, 10007)
 _WITH_MOMENT, _WITHOUT_MOMENT = slice(len(_PROBE_TURNS)), slice(len(_PROBE_TURNS), None)
-_STAND_IN = Species(xt.PROTON_MASS_EV, 1.0, 1e10, 1.79284734463)
+_ROUNDING = 1e-11  # radians
 _PACKAGES_WITH_KERNELS = ("xtrack", "xfields", "xcoll")
 
 
@@ -32,6 +43,9 @@ class Measurement(NamedTuple):
     error_left: float  # after a correction, as far as it can be told
     scale: float  # the rotation that the deflection should bring
     failure: str = ""  # why the element could not be measured
+
+    def tolerance(self, accuracy: float) -> float:
+        return accuracy * self.scale + _ROUNDING
 
 
 def measure(layout: Layout, accuracy: float) -> dict[int, Measurement]:
@@ -68,7 +82,7 @@ def _probes(species: Species) -> xt.Particles:
     random = np.random.default_rng(0)
     values = {
         name: np.tile(size * random.permutation(np.linspace(-1, 1, count)), 2)
-        for name, size in PROBE_AMPLITUDES.items()
+        for name, size in AMPLITUDES.items()
     }
     moments = np.repeat([species.anomalous_magnetic_moment, 0.0], count)
     turns = np.tile(_PROBE_TURNS, 2)
@@ -79,20 +93,19 @@ class _ElementProber:
     def __init__(self, layout: Layout, accuracy: float) -> None:
         self.layout = layout
         self.accuracy = accuracy / 1000  # so that our own error is not mistaken for xtrack's
-        reference = _xtrack.reference_particle(layout.line)
-        self.species = _STAND_IN if reference is None else Species.of(reference)
+        self.species = Species.of_line(layout.line)
         self.particles = _probes(self.species)
         self.rewind = _xtrack.rewinder(self.particles)
         self.start = snapshot(self.particles)
 
     def mendable(self, indices: list[int]) -> list[Measurement]:
         """Compares each element alone with the element and its correction."""
-        buffer = _xtrack.new_buffer()
-        elements, names = self._copies(indices, buffer), []
+        elements, names = self._copies(indices), []
         for index in indices:
-            setting = self.layout.mendable[index]._asdict()
+            buffer = _xtrack.buffer_of(elements[str(index)])
+            surroundings = self.layout.mendable[index]._asdict()
             elements[f"{index} mended"] = SpinCorrection(
-                str(index), accuracy=self.accuracy, **setting, _buffer=buffer
+                str(index), accuracy=self.accuracy, **surroundings, _buffer=buffer
             )
             names += [str(index), f"{index} mended"]
         line = self._line(elements, names)
@@ -115,34 +128,25 @@ class _ElementProber:
                 (each.copy() if isinstance(each, xt.BeamElement) else copy.deepcopy(each)).track
                 for each in originals
             ]
-        elements = self._copies(indices, _xtrack.new_buffer())
-        names = list(map(str, indices))
-        if type(originals[0]).__module__.partition(".")[0] not in _PACKAGES_WITH_KERNELS:
-            elements["cached"] = SpinRotator()  # so that the tracker is compiled only once
-            names.append("cached")
-        line = self._line(elements, names)
+        # Other classes need compiling, and in our kernel that is done only once.
+        is_foreign = type(originals[0]).__module__.partition(".")[0] not in _PACKAGES_WITH_KERNELS
+        line = self._line(self._copies(indices), list(map(str, indices)), is_foreign)
         return [_one_element(line, place) for place in range(len(indices))]
 
-    def _copies(self, indices: list[int], buffer: Any) -> dict[str, Any]:
-        """Copies named by their index, with the parents that the slices among them need."""
-        copies = {}
-        for index in indices:
-            element, whole = self.layout.elements[index], self.layout.whole(index)
-            copies[str(index)] = _xtrack.copy_without_radiation(element, buffer)
-            if whole is not element:
-                parent = copies[str(index)].parent_name = f"whole {id(whole)}"
-                if parent not in copies:
-                    copies[parent] = _xtrack.copy_without_radiation(whole, buffer)
-        return copies
+    def _copies(self, indices: list[int]) -> dict[str, Any]:
+        return copies_of(self.layout.line, {str(i): self.layout.elements[i] for i in indices})
 
-    def _line(self, elements: dict[str, Any], names: list[str]) -> xt.Line:
-        # A cavity given by its harmonic number needs a circumference.
-        elements["rest"] = xt.Drift(length=self.layout.circumference() or 1.0)
-        line = xt.Line(elements=elements, element_names=[*names, "rest"])
-        line.config.update(self.layout.line.config)
-        line.configure_spin("auto")
+    def _line(self, elements: dict[str, Any], names: list[str], our_kernel: bool = True) -> xt.Line:
+        length = self.layout.circumference() or 1.0
+        line = trial_line(self.layout.line, elements, names, length, our_kernel)
         line.build_tracker(_buffer=_xtrack.buffer_of(elements[names[0]]))
         return line
+
+    def _loss(self) -> Measurement:
+        cause = REJECTIONS.get(int(self.particles.state.min()))
+        return _failed(
+            f"xtrack rejects it, because {cause}" if cause else "it loses the probe particles"
+        )
 
     def _after(self, track: Callable[[xt.Particles], object]) -> Snapshot | None:
         """The probes after `track`, unless it loses any."""
@@ -161,7 +165,7 @@ class _ElementProber:
         self.rewind()
         end = self._after(track)
         if end is None:
-            return _failed("it loses the probe particles")
+            return self._loss()
         if self._scale(end) == 0:  # a hollow lens acts only further out
             self.rewind()
             self.particles.x *= _FURTHER_OUT
@@ -174,7 +178,7 @@ class _ElementProber:
         alone = self._after(_one_element(line, place))
         mended = alone and self._after(_one_element(line, place + 1))
         if alone is None or mended is None:
-            return _failed("it loses the probe particles")
+            return self._loss()
         # Spins need not follow in an electric field, and the probes start outside a solenoid's.
         element = self.layout.elements[index]
         must_follow = kinds.family(element) != "RF" and not kinds.is_solenoid(element)

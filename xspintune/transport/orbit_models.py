@@ -10,7 +10,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements.correction import DEFAULT_ACCURACY
 from .complete import place_corrections
-from .first_order import SIDES, Shortfall, shortfalls
+from .first_order import SIDES, FirstOrderModel, first_order_models
 from .layout import Layout
 from .orbit_steps import refinements
 from .thin_bends import lacks_edge, thin_bends
@@ -25,7 +25,7 @@ def use_second_order_models(line: xt.Line) -> None:
     takes as one kick get more steps. Call this before ``complete_spin_transport``.
     """
     layout = Layout(line)
-    _set_fields(layout, shortfalls(layout, at_any_knobs=True))
+    _set_fields(layout, first_order_models(layout, at_any_knobs=True))
     for refinement in refinements(layout, DEFAULT_ACCURACY).values():
         refinement.apply()
     for magnet in {id(whole): whole for whole in map(layout.whole, layout.mendable)}.values():
@@ -33,7 +33,7 @@ def use_second_order_models(line: xt.Line) -> None:
 
 
 @contextmanager
-def made_good(layout: Layout, found: list[Shortfall]) -> Iterator[xt.Line]:
+def with_second_order(layout: Layout, found: list[FirstOrderModel]) -> Iterator[xt.Line]:
     """The line with second-order models in place of those `found`, also in thin bends.
 
     Where setting fields is enough, this is the line itself until the block ends, since a copy and
@@ -53,7 +53,7 @@ def made_good(layout: Layout, found: list[Shortfall]) -> Iterator[xt.Line]:
             setattr(element, field, value)
 
 
-def needs_copy(layout: Layout, found: list[Shortfall]) -> bool:
+def needs_copy(layout: Layout, found: list[FirstOrderModel]) -> bool:
     """Whether new elements are needed, if only corrections for slices of edges that were off."""
     return any(
         not fields
@@ -63,7 +63,7 @@ def needs_copy(layout: Layout, found: list[Shortfall]) -> bool:
     )
 
 
-def _second_order_copy(layout: Layout, found: list[Shortfall]) -> xt.Line:
+def _second_order_copy(layout: Layout, found: list[FirstOrderModel]) -> xt.Line:
     line = _plain_copy(layout)
     copied = Layout(line)
     _set_fields(copied, found)
@@ -135,42 +135,40 @@ def _add_to_thin_bends(layout: Layout) -> None:
     layout.line.element_names = names
 
 
-def _set_fields(layout: Layout, found: list[Shortfall]) -> None:
+def _set_fields(layout: Layout, found: list[FirstOrderModel]) -> None:
     wanted: dict[int, dict[str, Any]] = {place: {} for place in layout.mendable}
-    for shortfall in found:
-        wanted[shortfall.place].update(shortfall.fields)
-    # One dipole edge may stand at both ends of a bend, and then needs a twin for one of them.
+    for model in found:
+        wanted[model.place].update(model.fields)
+    # One dipole edge may stand at both ends of a bend, and then needs a copy for one of them.
     staying = {
         id(layout.elements[place]) for place, fields in wanted.items() if "side" not in fields
     }
-    names, twins = list(layout.names), {}
+    names, copies = list(layout.names), {}
     for place, fields in wanted.items():
         element = layout.whole(place)
         if "side" in fields and id(element) in staying:
-            if id(element) not in twins:
-                twins[id(element)] = _twin(layout.line, layout.whole_name(place), fields["side"])
-            names[place] = twins[id(element)]
+            if id(element) not in copies:
+                name = layout.whole_name(place)
+                copies[id(element)] = _edge_copy(layout.line, name, fields["side"])
+            names[place] = copies[id(element)]
             element = _xtrack.resolved(layout.line, names[place])
         for field, value in fields.items():
             setattr(element, field, value)
-    if twins:
+    if copies:
         layout.line.discard_tracker()
         layout.line.element_names = names
 
 
-def _twin(line: xt.Line, name: str, side: str) -> str:
+def _edge_copy(line: xt.Line, name: str, side: str) -> str:
     """The name of a new copy of a dipole edge, which follows the same knobs."""
     candidates = (f"{name}_{side}{number or ''}" for number in itertools.count())
-    twin = next(each for each in candidates if not _xtrack.holds(line, each))
+    new_name = next(each for each in candidates if not _xtrack.holds(line, each))
     edge = _xtrack.resolved(line, name)
-    _xtrack.element_dict(line)[twin] = edge.copy(_buffer=_xtrack.buffer_of(edge))
-    if line._xdeps_manager:  # noqa: SLF001
-        references = line.element_refs
-        for field in _xtrack.c_fields(type(edge))[0]:
-            expression = getattr(references[name], field)._expr  # noqa: SLF001
-            if expression is not None:
-                setattr(references[twin], field, expression)
-    return twin
+    _xtrack.element_dict(line)[new_name] = edge.copy(_buffer=_xtrack.buffer_of(edge))
+    for field in _xtrack.c_fields(type(edge))[0]:
+        if (expression := _xtrack.expression_of(line, name, field)) is not None:
+            setattr(line.element_refs[new_name], field, expression)
+    return new_name
 
 
 def _spread_sextupole(magnet: Any) -> None:

@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 
 import xtrack as xt
 
-from .. import _xtrack
 from . import kinds
 from .layout import Layout
 
 # Tune errors add up around the ring, weighted by the beta functions.
 _ORBIT_PER_SPIN_ACCURACY = 0.01
-_BENDS = (xt.Bend, xt.RBend, xt.Magnet)
 _BEND_PER_AUTOMATIC_KICK = math.pi * 1e-3
 # The focusing phase that a knob, though zero now, is assumed to reach.
 _PHASE_OF_A_KNOB = 0.1
+_EXTRA_GRADIENTS = (("k1s", None), ("knl", 1), ("ksl", 1))
 
 
 class _Integrator(NamedTuple):
@@ -53,7 +52,6 @@ class Refinement(NamedTuple):
 
 def refinements(layout: Layout, accuracy: float) -> dict[int, Refinement]:
     """What the magnets that need more steps should be given, by the first index of each."""
-    driven = _xtrack.with_knobs_on_extra_gradients(layout.line)
     first = {id(layout.elements[index]): index for index in reversed(layout.mendable)}
     found = {}
     for index in first.values():
@@ -61,14 +59,15 @@ def refinements(layout: Layout, accuracy: float) -> dict[int, Refinement]:
         if element.isthick and hasattr(magnet, "integrator") and kinds.family(element) != "RF":
             share = 1.0 if magnet is element else element.weight
             tolerance = accuracy * _ORBIT_PER_SPIN_ACCURACY
-            if refinement := _refinement(magnet, share, id(magnet) in driven, tolerance):
+            is_driven = any(layout.is_driven(index, *field) for field in _EXTRA_GRADIENTS)
+            if refinement := _refinement(magnet, share, is_driven, tolerance):
                 found[index] = refinement
     return found
 
 
 def _refinement(magnet: Any, share: float, is_driven: bool, tolerance: float) -> Refinement | None:
     name = magnet.integrator
-    if name == "adaptive" and isinstance(magnet, _BENDS):
+    if name == "adaptive" and isinstance(magnet, kinds.BENDS):
         name = "yoshida-6"
     if magnet.length == 0 or share == 0 or (name not in _YOSHIDA and magnet.num_multipole_kicks):
         return None

@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xtrack as xt
 
+from .. import _xtrack
+from ..elements import SpinRotator
+
+AMPLITUDES = {"x": 1e-3, "px": 1e-4, "y": 1e-3, "py": 1e-4, "zeta": 1e-2, "delta": 1e-3}
 _ROUNDING = 1e-15
 
 
@@ -20,6 +24,16 @@ class Species(NamedTuple):
     def of(cls, particle: xt.Particles) -> "Species":
         return cls(*(float(np.ravel(getattr(particle, name))[0]) for name in cls._fields))
 
+    @classmethod
+    def of_line(cls, line: xt.Line) -> "Species":
+        """Protons of 10 GeV/c stand in for a missing reference particle."""
+        reference = _xtrack.reference_particle(line)
+        return (
+            cls(xt.PROTON_MASS_EV, 1.0, 1e10, 1.79284734463)
+            if reference is None
+            else cls.of(reference)
+        )
+
     @property
     def leverage(self) -> float:
         """The most that a spin turns for each radian of deflection."""
@@ -34,6 +48,39 @@ class Snapshot(NamedTuple):
 
     def rows(self, rows: Any) -> "Snapshot":
         return Snapshot(self.direction[rows], self.rotation[rows])
+
+
+def copies_of(line: xt.Line, elements: dict[str, Any]) -> dict[str, Any]:
+    """Copies without radiation of the line's `elements`, and of the parents of any slices."""
+    buffer, copies = _xtrack.new_buffer(), {}
+    for name, element in elements.items():
+        copies[name] = _xtrack.copy_without_radiation(element, buffer)
+        if (whole := _xtrack.whole_of(line, element)) is not element:
+            parent = copies[name].parent_name = f"whole {id(whole)}"
+            if parent not in copies:
+                copies[parent] = _xtrack.copy_without_radiation(whole, buffer)
+    return copies
+
+
+def trial_line(
+    line: xt.Line,
+    elements: dict[str, Any],
+    names: list[str],
+    length: float,
+    our_kernel: bool = True,
+) -> xt.Line:
+    """These `names` with the settings of `line` and spin on. Two more follow, not for tracking.
+
+    A drift of the ring's `length` gives a harmonic number its frequency. A rotator brings our
+    cached kernel, unless that is not wanted.
+    """
+    buffer = _xtrack.buffer_of(elements[names[0]])
+    last = SpinRotator if our_kernel else xt.Marker
+    ending = {"rest": xt.Drift(length=length, _buffer=buffer), "last": last(_buffer=buffer)}
+    trial = xt.Line(elements=elements | ending, element_names=[*names, *ending])
+    trial.config.update(line.config)
+    trial.configure_spin("auto")
+    return trial
 
 
 def spin_pairs(species: Species, **values: np.ndarray) -> xt.Particles:

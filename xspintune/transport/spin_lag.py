@@ -82,9 +82,8 @@ def _edge_twists(layout: Layout, record: Any, indices: np.ndarray) -> np.ndarray
         element = layout.elements[index]
         if isinstance(element, xt.DipoleEdge):
             whole, strength = element, element.k * (element.model != "suppressed")
-        elif kinds.family(element) and hasattr(whole := layout.whole(index), "k0_from_h"):
-            strength = whole.h if whole.k0_from_h else whole.k0
-            strength *= np.sqrt(sum(kinds.active_edges(element, whole)))
+        elif kinds.family(element) and isinstance(whole := layout.whole(index), kinds.BENDS):
+            strength = kinds.dipole_field(whole) * np.sqrt(sum(kinds.active_edges(element, whole)))
         else:
             continue
         cosine, sine = np.cos(whole.rot_s_rad), np.sin(whole.rot_s_rad)

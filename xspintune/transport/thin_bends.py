@@ -83,7 +83,5 @@ def _gap_within_magnet(layout: Layout, one: ThinBend, other: ThinBend) -> float 
 
 def _is_edge(layout: Layout, place: int) -> bool:
     element = layout.elements[place]
-    if isinstance(element, xt.DipoleEdge | xt.MagnetEdge):
-        return True
-    is_slice = kinds.family(element) and kinds.piece(element) in ("ENTRY_SLICE", "EXIT_SLICE")
-    return bool(is_slice) and hasattr(layout.whole(place), "h")
+    is_of_a_bend = kinds.is_edge_slice(element) and isinstance(layout.whole(place), kinds.BENDS)
+    return is_of_a_bend or isinstance(element, xt.DipoleEdge | xt.MagnetEdge)

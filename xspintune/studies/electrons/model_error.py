@@ -9,9 +9,9 @@ import numpy as np
 from ...errors import SpinError
 from ...field.field_solver import FieldSolver
 from ...field.model_error import _lacks_transport, _message
-from ...transport.first_order import shortfalls
+from ...transport.first_order import first_order_models
 from ...transport.layout import Layout
-from ...transport.orbit_models import made_good
+from ...transport.orbit_models import with_second_order
 from .bends import SOKOLOV_TERNOV, Bends
 from .torus_integrals import NOTICEABLE, Integrals, TorusIntegrator
 
@@ -25,12 +25,12 @@ def linear_model_warning(
     """
     ring = field_solver.ring
     layout = Layout(ring.line)
-    found = shortfalls(layout)
+    found = first_order_models(layout)
     if not found or not field_solver.has_n0 or _lacks_transport(ring, layout, np.zeros(3)):
         return None
     linear = linear or _on_closed_orbit(field_solver, bends, rtol)
     try:
-        with made_good(layout, found) as line:
+        with with_second_order(layout, found) as line:
             second = FieldSolver(line, field_solver.options, like=field_solver)
             right = _on_closed_orbit(second, Bends(second.ring), rtol)
     except SpinError as error:

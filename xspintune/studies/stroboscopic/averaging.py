@@ -17,7 +17,7 @@ from ...numerics.resonance_names import (
     likeliest_spin_resonance,
 )
 from ...torus.torus import Torus
-from ...transport.first_order import shortfalls
+from ...transport.first_order import first_order_models
 from ...transport.layout import Layout
 from ..checks import require_count, require_fraction, warn_if_unconverged, warn_of_models
 from ..related_solvers import with_tolerance
@@ -122,7 +122,7 @@ def _model_warning(
     field_solver: FieldSolver, actions: np.ndarray, result: StroboscopicAverage
 ) -> str | None:
     """By a solved field, since a tracked tune also differs from a solved one for other reasons."""
-    if not shortfalls(Layout(field_solver.ring.line)):
+    if not first_order_models(Layout(field_solver.ring.line)):
         return None
     rough = with_tolerance(field_solver, max(field_solver.options.tol, result.spin_tune_error))
     try:
