@@ -18,6 +18,7 @@ from scipy import constants
 import xspintune as xst
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "readers"))
 import rings
 from random_lattices import RandomRing, line_optics
 from readers.test_load_random import SAME_CHROMATICITY, by_madx

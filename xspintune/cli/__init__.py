@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..errors import SpinError
-from . import commands
 from .arguments import parsed
 
 BAD_INPUT = 2
@@ -20,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("ignore", FutureWarning)  # xtrack's advice to programmers
         try:
             arguments = parsed(sys.argv[1:] if argv is None else argv)
-            return getattr(commands, arguments.command)(arguments)
+            from . import commands  # only now, since xtrack takes seconds to import
+
+            return commands.run(arguments)
         except SpinError as error:
             _say("error", _with_options_for_keywords(str(error)))
             return BAD_INPUT

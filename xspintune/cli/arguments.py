@@ -1,4 +1,4 @@
-"""The commands' arguments."""
+"""The commands' arguments. Nothing slow is imported here, so that ``--help`` answers at once."""
 
 import argparse
 import contextlib
@@ -9,14 +9,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
-
 from .. import __version__
 from ..errors import SpinError
-from ..field.options import ACTIONS, CHOICES, Options
-from ..readers.limits import MAX_ELEMENTS, TIMEOUT
-from ..studies.scan.size import MAX_POINTS
 
+# As in field/options.py, which imports xtrack. A test keeps them equal.
+ACTIONS = ("jx", "jy", "jzeta")
+CHOICES = {
+    "method": ("4d", "6d"),
+    "torus": ("nonlinear", "linear"),
+    "maps": ("auto", "tracked", "fitted"),
+    "solver": ("auto", "dense", "sodom1"),
+}
 TABLE_SUFFIXES = (".csv", ".json", ".tfs")
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "s": (0.0, 0.0, 1.0)}
@@ -77,9 +80,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     scan.add_argument("--vary", **_assignments(_range, "NAME=RANGE"), help="scan a line variable")
     scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
     scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
-    scan.add_argument(
-        "--max-points", type=_count, default=MAX_POINTS, metavar="N", help="refuse a larger scan"
-    )
+    scan.add_argument("--max-points", type=_count, metavar="N", help="refuse a larger scan")
     arguments = parser.parse_args(_with_negative_values_joined(argv))
     _require_distinct_files(arguments)
     return arguments
@@ -115,16 +116,8 @@ def _add_lattice(parser: Any) -> None:
         help="insert a snake at an element or an s. AXIS is x, y, s (the default) or a horizontal "
         "direction in degrees from x. It turns spins by 180 DEGREES unless told. Repeatable",
     )
-    ring.add_argument(
-        "--max-elements",
-        type=_count,
-        default=MAX_ELEMENTS,
-        metavar="N",
-        help="refuse a longer line",
-    )
-    ring.add_argument(
-        "--timeout", type=_finite, default=TIMEOUT, metavar="SECONDS", help="limit MAD-X's run"
-    )
+    ring.add_argument("--max-elements", type=_count, metavar="N", help="refuse a longer line")
+    ring.add_argument("--timeout", type=_finite, metavar="SECONDS", help="limit MAD-X's run")
 
 
 def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
@@ -134,10 +127,9 @@ def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
     parser.add_argument("--plot", type=_file(_PLOT_SUFFIXES), metavar="FILE", help="write a plot")
     how = parser.add_argument_group("the computation, as in xspintune.spin_field")
     how.add_argument("--at", metavar="ELEMENT")
-    for name in ("method", "torus", "maps", "solver"):
-        choices = [choice for choice in CHOICES[name] if choice]
-        how.add_argument(f"--{name}", choices=choices, default=getattr(Options, name))
-    how.add_argument("--tol", type=float, default=Options.tol)
+    for name, choices in CHOICES.items():
+        how.add_argument(f"--{name}", choices=choices)
+    how.add_argument("--tol", type=float)
     how.add_argument(
         "--energy-loss", action="store_true", help="put a radiating beam at its synchronous phase"
     )
@@ -198,9 +190,9 @@ def _snake(text: str) -> Snake:
     try:
         at, axis, degrees = words + ["s", "180"][len(words) - 1 :]
         if axis.lower() in _AXES:
-            return Snake(at, _AXES[axis.lower()], np.radians(_finite(degrees)))
-        angle = np.radians(_finite(axis))
-        return Snake(at, (np.cos(angle), 0.0, np.sin(angle)), np.radians(_finite(degrees)))
+            return Snake(at, _AXES[axis.lower()], math.radians(_finite(degrees)))
+        angle = math.radians(_finite(axis))
+        return Snake(at, (math.cos(angle), 0.0, math.sin(angle)), math.radians(_finite(degrees)))
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not AT[,AXIS[,DEGREES]], such as ip1,x or 120.5,45,18"

@@ -16,13 +16,14 @@ import xtrack as xt
 
 from .. import plot
 from ..errors import SpinError
-from ..field.options import ACTIONS
+from ..field.options import ACTIONS, Options
 from ..field.solve import spin_field
 from ..files.safe_writing import written_whole
 from ..files.tables import Table
+from ..readers.limits import MAX_ELEMENTS, TIMEOUT
 from ..studies import scan as scans
 from ..studies.scan.rows import RESULT_COLUMNS, has_sidebands, solved_row
-from ..studies.scan.size import require_few_enough
+from ..studies.scan.size import MAX_POINTS, require_few_enough
 from ..transport import check_spin_transport, complete_spin_transport
 from .arguments import Range
 from .lines import described_line
@@ -165,3 +166,12 @@ def _figure(path: Path | None) -> Any:
 def _write_figure(figure: Any, path: Path) -> None:
     with written_whole(path) as scratch:
         figure.savefig(scratch, dpi=130)
+
+
+def run(arguments: Namespace) -> int:
+    """Runs the command, with the library's own defaults for the options that were left out."""
+    limits = {"max_elements": MAX_ELEMENTS, "timeout": TIMEOUT, "max_points": MAX_POINTS}
+    for name, default in (vars(Options()) | limits).items():
+        if getattr(arguments, name, None) is None:
+            setattr(arguments, name, default)
+    return {"check": check, "solve": solve, "scan": scan}[arguments.command](arguments)
