@@ -75,17 +75,34 @@ def spin_along(
     axis: np.ndarray, rotation: np.ndarray, orientation: Sequence[float] | None
 ) -> ClosedOrbitSpin:
     """±`axis` as n0, with the tune of the closed orbit's `rotation` about it."""
-    n0 = rotations.normalized(axis)
-    leanings = n0[[1, 2, 0]] if orientation is None else np.array([n0 @ orientation])
-    clear = leanings[np.abs(leanings) > _NEGLIGIBLE]
-    if not clear.size:
+    axis = rotations.normalized(axis)
+    n0 = _oriented(axis[:, None], orientation)[:, 0]
+    if not n0.any():
         raise SpinError(
-            f"orientation={orientation} is perpendicular to n0 = ±{np.round(n0, 6)}, so it picks "
+            f"orientation={orientation} is perpendicular to n0 = ±{np.round(axis, 6)}, so it picks "
             "neither sign. Give a direction that has a component along n0."
         )
-    n0 = n0 * np.sign(clear[0])
-    angle = 2 * np.arctan2(rotation[1:] @ n0, rotation[0])
-    return ClosedOrbitSpin(n0 + 0.0, float(-angle / (2 * np.pi) % 1))
+    return ClosedOrbitSpin(n0 + 0.0, float(_tunes_about(n0, rotation)))
+
+
+def spins_of_rotations(
+    quaternions: np.ndarray, orientation: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For the closed orbit's rotations (4, n): whether each has an n0, that n0, and the tune."""
+    n0 = _oriented(rotations.normalized(quaternions[1:]), orientation)
+    has_n0 = (np.linalg.norm(quaternions[1:], axis=0) >= _DEGENERATE) & n0.any(axis=0)
+    return has_n0, n0, _tunes_about(n0, quaternions)
+
+
+def _oriented(axes: np.ndarray, orientation: Sequence[float] | None) -> np.ndarray:
+    """±`axes` (3, n) by the convention, and zero where that picks neither sign."""
+    leanings = axes[[1, 2, 0]] if orientation is None else np.array([orientation]) @ axes
+    signs = np.sign(leanings) * (np.abs(leanings) > _NEGLIGIBLE)
+    return axes * signs[np.argmax(signs != 0, axis=0), np.arange(axes.shape[1])]
+
+
+def _tunes_about(n0: np.ndarray, quaternions: np.ndarray) -> np.ndarray:
+    return -np.arctan2((quaternions[1:] * n0).sum(axis=0), quaternions[0]) / np.pi % 1
 
 
 def warn_of_ring(ring: Ring, actions: np.ndarray) -> None:

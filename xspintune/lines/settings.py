@@ -54,14 +54,25 @@ def set_variable(line: xt.Line, name: str, value: float) -> None:
 @contextmanager
 def line_set_to(line: xt.Line, setting: Mapping[str, float]) -> Iterator[None]:
     """Inside, the line has these values of its variables and of one of `ENERGIES`."""
+    names = {variable_name(line, each): each for each in setting if each not in ENERGIES}
+    moved = {field for name in names for _, field in _xtrack.fields_driven_by(line, name)}
     with ExitStack() as undo:
-        for spelling in (name for name in setting if name not in ENERGIES):
-            name = variable_name(line, spelling)
+        if changes_length := any(field.startswith("length") for field in moved):
+            undo.callback(_renew_tracker, line)
+        for name, spelling in names.items():
             expression = line.get_expr(name)
             before = line.vars.val[name] if expression is None else expression
             undo.callback(line.vars.__setitem__, name, before)
             set_variable(line, name, setting[spelling])
+        if changes_length:
+            _renew_tracker(line)
         for name in setting.keys() & ENERGIES:
             p0c = float(momenta(line, name, np.array(setting[name])))
             undo.enter_context(_xtrack.reference_replaced(line, reference_at(line, p0c)))
         yield
+
+
+def _renew_tracker(line: xt.Line) -> None:
+    """A tracker keeps the ring's length, from which cavities take their frequency."""
+    line.discard_tracker()
+    _xtrack.ensure_tracker(line)

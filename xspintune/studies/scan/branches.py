@@ -12,7 +12,8 @@ from ...numerics import rotations
 from ...numerics.resonance_names import orbital_resonance, spin_resonance
 from .rows import TUNES, Row
 
-_ALIKE = 0.6
+_ALIKE, _UNRIVALLED = 0.6, 0.75
+_NO_SHIFT = np.zeros(3, dtype=int)
 _REACH = 100_000  # beyond any harmonic number
 
 
@@ -36,9 +37,13 @@ def follow(rows: list[Row], shape: tuple[int, ...]) -> None:
 
 
 def _predecessor(index: int, shape: tuple[int, ...]) -> int:
-    position = np.array(np.unravel_index(index, shape))
-    position[np.flatnonzero(position)[-1]] -= 1
-    return int(np.ravel_multi_index(tuple(position), shape))
+    """One step back along the last axis on which the point is not the first."""
+    stride = 1
+    for length in reversed(shape):
+        if index // stride % length:
+            break
+        stride *= length
+    return index - stride
 
 
 def _continued(before: _Branch | None, row: Row) -> _Branch:
@@ -60,6 +65,10 @@ def _best_match(old: Row, new: Row) -> tuple[float, int, np.ndarray]:
     """The overlap, sign and m for which the old solution goes on as sign·ν + 2m·Q of the new."""
     old_numbers, old_spinor = _unpacked(old)
     numbers, spinor = _unpacked(new)
+    # The candidates are orthogonal, so an overlap above 1/√2 leaves no room for a better one.
+    same = (old_numbers[:, None] == numbers).all(axis=2)
+    if (likeness := abs(((old_spinor.conj().T @ spinor) * same).sum())) > _UNRIVALLED:
+        return likeness, 1, _NO_SHIFT
     matches = []
     for sign, candidate in ((1, spinor), (-1, rotations.partner(spinor))):
         shifts = (sign * numbers[None] - old_numbers[:, None]).reshape(-1, 3)

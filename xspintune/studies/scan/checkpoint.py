@@ -16,8 +16,7 @@ from ...tracking.turn import Turn
 from .fingerprint import fingerprint
 from .plan import Plan
 from .recheck import first_differing_row
-from .rows import restored_row
-from .work import Rows
+from .rows import Row, Rows, restored_row
 
 FORMAT = "xspintune.ScanCheckpoint"
 FORMAT_VERSION = 2  # format 1 has no fingerprint
@@ -32,7 +31,9 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise SpinError(f"checkpoint={path!r} is not a path. Give the name of a file.")
         self.path = Path(path)
-        points = (plan.shape, plan.names, plan.actions.tolist(), plan.settings.tolist())
+        points: tuple = (plan.shape, plan.names, plan.actions.tolist(), plan.settings.tolist())
+        if plan.shifted:
+            points += (plan.shifted, plan.tune_shifts.tolist())
         options = asdict(plan.options)
         if not plan.options.energy_loss:  # format 1 does not know this option
             del options["energy_loss"]
@@ -41,10 +42,11 @@ class Checkpoint:
         self.fingerprint = fingerprint(line, plan)
         self.behaviour = _behaviour(line, plan, 0) + _behaviour(line, plan, -1)
         self.rows: Rows = self._read(line, plan) if os.path.exists(self.path) else {}
+        self._texts = {index: _text(row) for index, row in self.rows.items()}
         self.save()  # a path that cannot be written shows now, and not after the first hour
 
     def add(self, rows: Rows) -> None:
-        self.rows.update(rows)
+        self._texts.update((index, _text(row)) for index, row in rows.items())
         if time.monotonic() > self.next_save:
             self.save()
 
@@ -52,7 +54,8 @@ class Checkpoint:
         started = time.monotonic()
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": self.scan}
         line = {"line": self.behaviour, "fingerprint": self.fingerprint}
-        text = json.dumps({**header, **line, "rows": self.rows}, default=np.ndarray.tolist)
+        rows = ", ".join(f'"{index}": {text}' for index, text in self._texts.items())
+        text = f'{json.dumps({**header, **line})[:-1]}, "rows": {{{rows}}}}}'
         with written_whole(self.path) as scratch:
             scratch.write_text(text)
         # However large the file grows, saving takes at most a tenth of the time.
@@ -91,6 +94,11 @@ class Checkpoint:
 
     def _changed_line(self, how: str) -> SpinError:
         return SpinError(f"The line has changed since {self.path} was written: {how}. {_REMEDY}")
+
+
+def _text(row: Row) -> str:
+    """Each row is encoded once, since that takes far longer than writing it."""
+    return json.dumps(row, default=np.ndarray.tolist)
 
 
 def _behaviour(line: xt.Line, plan: Plan, index: int) -> list[float]:

@@ -1,8 +1,9 @@
 """The points of a scan, how they are grouped into tasks, and how a line is set to one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xtrack as xt
@@ -15,17 +16,29 @@ from ...lines.settings import ENERGIES, line_set_to, momenta
 from .rows import RESULT_COLUMNS
 
 POINTS_A_TASK = 8
+TUNE_SHIFTS = ("tune_shift_x", "tune_shift_y")
+Task = list[list[int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`actions` (n, 3) and `settings` (n, len(names)) hold the points of a grid of `shape`."""
+    """The points of a grid of `shape`.
+
+    Attributes
+    ----------
+    actions, undamped_actions : (n, 3), as they are solved and as they were given.
+    names, settings : what is set on the line, and its values (n, len(names)).
+    tune_shifts : (n, 3). `shifted` has the names of those that were given.
+    """
 
     options: Options
     shape: tuple[int, ...]
     actions: np.ndarray
+    undamped_actions: np.ndarray
     names: tuple[str, ...]
     settings: np.ndarray
+    shifted: tuple[str, ...]
+    tune_shifts: np.ndarray
 
     @classmethod
     def checked(
@@ -35,6 +48,7 @@ class Plan:
         actions: tuple[ArrayLike, ArrayLike, ArrayLike],
         parameters: Mapping[str, ArrayLike | None],
         variables: Mapping[str, ArrayLike],
+        adiabatic_damping: bool = False,
     ) -> "Plan":
         _check_variables(line, variables)
         given = {**parameters, **variables}
@@ -45,8 +59,21 @@ class Plan:
         if not arrays[0].size:
             raise SpinError("The scan has no points. Give arrays with at least one value.")
         points = np.stack([array.ravel() for array in arrays], axis=1)
-        return cls(options, arrays[0].shape, points[:, :3], tuple(values), points[:, 3:])
+        columns = dict(zip(values, points[:, 3:].T, strict=True))
+        shifted = tuple(name for name in TUNE_SHIFTS if name in columns)
+        shifts = np.zeros((len(points), 3))
+        for name in shifted:
+            shifts[:, TUNE_SHIFTS.index(name)] = columns.pop(name)
+        damped = points[:, :3] * _damping(line, columns) if adiabatic_damping else points[:, :3]
+        settings = np.reshape(list(columns.values()), (-1, len(points))).T
+        shape, names = arrays[0].shape, tuple(columns)
+        return cls(options, shape, damped, points[:, :3], names, settings, shifted, shifts)
 
+    @property
+    def variables(self) -> list[str]:
+        return [name for name in self.names if name not in (*ENERGIES, "delta0")]
+
+    @cached_property
     def groups(self) -> list[list[int]]:
         """The points that share a setting of the line, in the order of the scan."""
         groups: dict[bytes, list[int]] = {}
@@ -54,15 +81,21 @@ class Plan:
             groups.setdefault(setting.tobytes(), []).append(index)
         return list(groups.values())
 
-    def tasks(self) -> list[list[list[int]]]:
+    def columns(self) -> dict[str, np.ndarray]:
+        """What was scanned, as the table shows it."""
+        shifts = {name: self.tune_shifts[:, TUNE_SHIFTS.index(name)] for name in self.shifted}
+        values = (*self.actions.T, *self.settings.T)
+        columns = {**dict(zip((*ACTIONS, *self.names), values, strict=True)), **shifts}
+        return {name: column.copy() for name, column in columns.items()}
+
+    def tasks(self, left_out: Container[int] = ()) -> list[Task]:
         """Lists of groups. They are the same for every executor, and so are the results."""
-        groups = self.groups()
-        if len(groups) == 1:
-            starts = range(0, len(groups[0]), POINTS_A_TASK)
-            return [[groups[0][start : start + POINTS_A_TASK]] for start in starts]
-        tasks: list[list[list[int]]] = [[]]
-        for group in groups:
-            if sum(map(len, tasks[-1])) >= POINTS_A_TASK:
+        groups = ([index for index in group if index not in left_out] for group in self.groups)
+        if len(self.groups) == 1:
+            return [[run] for run in runs_of(next(groups))]
+        tasks: list[Task] = []
+        for group in filter(None, groups):
+            if not tasks or sum(map(len, tasks[-1])) >= POINTS_A_TASK:
                 tasks.append([])
             tasks[-1].append(group)
         return tasks
@@ -76,10 +109,24 @@ class Plan:
             yield options
 
 
+def runs_of(indices: list[int], length: int = POINTS_A_TASK) -> list[list[int]]:
+    return [indices[start : start + length] for start in range(0, len(indices), length)]
+
+
+def _damping(line: xt.Line, columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Actions hold at the line's own energy, and shrink as 1/βγ."""
+    for name in columns.keys() & ENERGIES:
+        return line.particle_ref.p0c[0] / momenta(line, name, columns[name])[:, None]
+    raise SpinError(
+        "adiabatic_damping shrinks the actions as the energy rises, and this scan has one energy. "
+        "Give g_gamma, energy0 or p0c, or leave it out."
+    )
+
+
 def _check_variables(line: xt.Line, variables: Mapping[str, ArrayLike]) -> None:
     variable_names(line, variables)
     for name in variables:
-        if name in (*ACTIONS, *ENERGIES, *RESULT_COLUMNS, "delta0", "name"):
+        if name in (*ACTIONS, *ENERGIES, *TUNE_SHIFTS, *RESULT_COLUMNS, "delta0", "name"):
             raise SpinError(
                 f"The variable {name!r} has the name of a column of the scan. Drive it by "
                 f"another one, as in line['knob'] = 0; line[{name!r}] = 'knob', and scan that."

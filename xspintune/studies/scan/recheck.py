@@ -7,8 +7,8 @@ import numpy as np
 import xtrack as xt
 
 from .plan import Plan
-from .rows import TUNES, Row
-from .work import Rows, Worker
+from .rows import TUNES, Row, Rows
+from .work import Worker
 
 _SPREAD_ROWS = 8  # beside those at the ends of each range
 _MARGIN = 2  # on the errors, which are estimates

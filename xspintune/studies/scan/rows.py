@@ -10,6 +10,7 @@ from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier
 
 Row = dict[str, Any]
+Rows = dict[int, Row]  # by their index in the scan
 _ERRORS = ("residual", "torus_error", "map_error", "spin_tune_error", "n_error")
 TUNES = ("qx", "qy", "qzeta")
 RESULT_COLUMNS = (
@@ -17,7 +18,7 @@ RESULT_COLUMNS = (
     *("closed_orbit_spin_tune", *TUNES, *_ERRORS, "n_samples", "maps", "reason"),
     "carrier_spin_tune",
 )
-_KEPT_HARMONICS = 32
+_KEPT_HARMONICS, _NEGLIGIBLE_WEIGHT = 32, 1e-3
 
 
 def is_scan(table: object) -> bool:
@@ -40,7 +41,7 @@ def solved_row(field: SpinField) -> Row:
         **dict(zip(TUNES, field.orbit_tunes.tolist(), strict=True)),
         "carrier_spin_tune": field.carrier_spin_tune,
         "n_samples": prod(field.n_samples),
-        "spinor": _strongest_harmonics(data_of(field).solution.harmonics),
+        "spinor": strongest_harmonics(data_of(field).solution.harmonics[:, None])[0],
     }
 
 
@@ -62,12 +63,16 @@ def restored_row(saved: Row) -> Row:
     return {**row, **others, "spinor": np.array(saved["spinor"], dtype=float).reshape(-1, 7)}
 
 
-def _strongest_harmonics(harmonics: np.ndarray) -> np.ndarray:
-    """Rows (mx, my, mzeta, Re Ψ₁, Im Ψ₁, Re Ψ₂, Im Ψ₂): enough to recognize the solution by."""
-    flat = harmonics.reshape(2, -1)
-    strongest = np.argsort(-np.linalg.norm(flat, axis=0), kind="stable")[:_KEPT_HARMONICS]
-    numbers = np.reshape(
-        np.broadcast_arrays(*fourier.harmonic_numbers(harmonics.shape[1:])), (3, -1)
-    )
-    parts = np.ascontiguousarray(flat[:, strongest].T).view(float)
-    return np.hstack([numbers[:, strongest].T, parts.round(6)])
+def strongest_harmonics(harmonics: np.ndarray) -> list[np.ndarray]:
+    """For each of the spinors (2, n, *grid), enough of it to recognize the solution by.
+
+    These are rows (mx, my, mzeta, Re Ψ₁, Im Ψ₁, Re Ψ₂, Im Ψ₂), the strongest first.
+    """
+    flat = harmonics.reshape(*harmonics.shape[:2], -1)
+    weights = (np.abs(flat) ** 2).sum(axis=0)
+    order = np.argsort(-weights, axis=1, kind="stable")[:, :_KEPT_HARMONICS]
+    numbers = np.stack(np.broadcast_arrays(*fourier.harmonic_numbers(harmonics.shape[2:])), axis=-1)
+    kept = np.take_along_axis(flat, order[None], axis=2).transpose(1, 2, 0).copy().view(float)
+    table = np.dstack([numbers.reshape(-1, 3)[order], kept.round(3)])
+    counts = (np.take_along_axis(weights, order, axis=1) > _NEGLIGIBLE_WEIGHT).sum(axis=1)
+    return [rows[: max(count, 1)].copy() for rows, count in zip(table, counts, strict=True)]

@@ -4,10 +4,12 @@ import hashlib
 import pickle
 import threading
 import zlib
-from collections.abc import Generator
+from collections.abc import Container, Iterator
 from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import xobjects as xo
 import xtrack as xt
 
@@ -16,11 +18,14 @@ from ...errors import SpinError
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField
 from ...maps.fitted import FittedMaps
-from .plan import POINTS_A_TASK, Plan
-from .rows import Row, failed_row, solved_row
+from . import shared_fit
+from .interpolation import PathSolver
+from .paths import Path, paths_of, rotators_by_variable
+from .plan import Plan, Task, runs_of
+from .rows import Rows, failed_row, solved_row
 
-Task = list[list[int]]
-Rows = dict[int, Row]
+BulkTask = Path | list[int]
+_POINTS_A_FIT_TASK = 4096
 
 
 class Worker:
@@ -28,7 +33,32 @@ class Worker:
 
     def __init__(self, line: xt.Line, plan: Plan, shared: FieldSolver | None) -> None:
         self.line, self.plan, self.shared = line, plan, shared
-        self.refits = len(plan.groups()) < len(plan.actions)  # whether points share a fit
+        self.refits = len(plan.groups) < len(plan.actions)  # whether points share a fit
+
+    def bulk_tasks(self) -> list[BulkTask]:
+        """The paths and the large groups, where solving many points at once pays."""
+        plan, options = self.plan, self.plan.options
+        if options.maps == "tracked" or options.solver != "auto" or options.n_samples:
+            return []
+        if paths := paths_of(plan, set(rotators_by_variable(self.line, plan.variables))):
+            return [*paths]
+        groups = [group for group in plan.groups if len(group) >= shared_fit.FEWEST_POINTS]
+        return [*(runs_of(groups[0], _POINTS_A_FIT_TASK) if self.shared and groups else groups)]
+
+    def run_in_bulk(self, task: BulkTask, done: Container[int] = ()) -> Iterator[Rows]:
+        """The rows in blocks. Points that cannot be solved in this way are left to `run`."""
+        plan = self.plan
+        if isinstance(task, Path):
+            yield from PathSolver(self.line, plan, task).rows(done)
+            return
+        with suppress(SpinError), plan.applied(self.line, task[0]) as options:
+            field_solver = self.shared or self.prepared(FieldSolver(self.line, options), task)
+            points = (np.array(task), plan.actions[task], plan.tune_shifts[task])
+            yield from shared_fit.rows_on_fit(field_solver, *points)
+
+    def prepared(self, field_solver: FieldSolver, group: list[int]) -> FieldSolver:
+        shared_fit.prepare(field_solver, self.plan.actions[group], self.plan.tune_shifts[group])
+        return field_solver
 
     def run(self, task: Task) -> Rows:
         rows: Rows = {}
@@ -38,7 +68,7 @@ class Worker:
                 with self.plan.applied(self.line, group[0]) as options:
                     if field_solver is None or field_solver is not self.shared:
                         field_solver = FieldSolver(self.line, options, like=field_solver)
-                        field_solver.prepare(self.plan.actions[group])
+                        self.prepared(field_solver, group)
                     near = self._solve_group(field_solver, group, near, rows)
             except SpinError as error:
                 rows.update({index: failed_row(error) for index in group})
@@ -51,8 +81,7 @@ class Worker:
 
         If they fail there, the points before are solved again, each with a check of its own.
         """
-        for start in range(0, len(group), POINTS_A_TASK):
-            *others, last = group[start : start + POINTS_A_TASK]
+        for *others, last in runs_of(group):
             for index in others:
                 near = self._solve_point(field_solver, index, near, rows, check_by_tracking=False)
             near = self._solve_point(field_solver, last, near, rows)
@@ -70,7 +99,8 @@ class Worker:
         check_by_tracking: bool = True,
     ) -> SpinField | None:
         try:
-            near = field_solver.solve(
+            shifted = shared_fit.with_tune_shifts(field_solver, self.plan.tune_shifts[index])
+            near = shifted.solve(
                 self.plan.actions[index], near, check_by_tracking, self.refits
             )
             rows[index] = solved_row(near)
@@ -78,8 +108,15 @@ class Worker:
             rows[index] = failed_row(error)
         return near
 
-    def run_on(self, executor: Any, tasks: list[Task]) -> Generator[Rows, None, None]:
-        """The rows of each task, as it is finished."""
+    def results(self, tasks: list[Any], executor: Any, done: Container[int]) -> Iterator[Rows]:
+        """The rows of tasks of either kind, as they are finished."""
+        if executor is not None:
+            yield from self._run_on(executor, tasks)
+            return
+        for task in tasks:
+            yield from self.run_in_bulk(task, done) if _is_bulk(task) else [self.run(task)]
+
+    def _run_on(self, executor: Any, tasks: list[Any]) -> Iterator[Rows]:
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         parcel = self._parcel()
@@ -126,8 +163,13 @@ class Worker:
 _local = threading.local()
 
 
-def _run_parcel(parcel: bytes, task: Task) -> Rows:
+def _is_bulk(task: Task | BulkTask) -> bool:
+    return isinstance(task, Path) or not isinstance(task[0], list)
+
+
+def _run_parcel(parcel: bytes, task: Any) -> Rows:
     digest = hashlib.sha256(parcel).digest()
     if getattr(_local, "digest", None) != digest:
         _local.worker, _local.digest = Worker.unpacked(parcel), digest
-    return _local.worker.run(task)
+    blocks = _local.worker.results([task], None, ())
+    return {index: row for rows in blocks for index, row in rows.items()}

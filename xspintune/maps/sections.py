@@ -1,0 +1,134 @@
+"""The spin rotations of the sections of a turn, as short series in the angles of one torus.
+
+A section turns the spin by a small rotation, in its own frame, and then as on the closed orbit.
+Both change slowly with any setting of the line, although their product over the turn does not.
+The series are in 1, sin φ, cos φ, sin φ·cos φ, cos²φ, ..., so that the kernel for polynomials can
+evaluate them, and a short one is the start of a long one.
+"""
+
+import functools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xobjects as xo
+
+from ..files.kernel_cache import BuildContext, cached_module
+from ..numerics import fourier, rotations
+from ..torus.normal_form import Ring
+from ..torus.torus import Torus
+
+_HERE = Path(__file__).parent
+_FLAGS = ("-O2", "-g0", "-ffp-contract=fast")
+_MOST_SECTIONS = 1024  # fewer bend more each and need more nodes; more only take longer
+_MOST_TERMS_A_MODE, _MOST_TERMS = 25, 1200  # beyond, the powers of cos φ lose too many digits
+_LARGEST_ANGLE = 1.8  # of a small rotation; the kernel's series hold to 2 rad
+
+
+class Sections(NamedTuple):
+    """Quaternions (sections, 4), and half rotation vectors (sections, *terms of each mode, 3)."""
+
+    closed_orbit: np.ndarray
+    series: np.ndarray
+
+    def at(self, angles: np.ndarray) -> np.ndarray:
+        """The one-turn maps (4, n) at the `angles` (3, n)."""
+        return one_turn_maps(self.closed_orbit[None], self.series[None].copy(), angles)[1][:, 0]
+
+
+def section_ends(n_elements: int, alone: np.ndarray) -> np.ndarray:
+    """Counts of elements from the turn's start. The elements `alone` are sections of their own."""
+    even = np.linspace(0, n_elements, min(n_elements, _MOST_SECTIONS) + 1).astype(int)
+    return np.unique(np.concatenate([even, alone, alone + 1]).astype(int))
+
+
+def tracked_sections(
+    ring: Ring, torus: Torus, ends: np.ndarray, shape: fourier.Shape, tol: float
+) -> Sections | None:
+    """On the grid `shape`, or a finer one if that misses `tol`. None if no short series will do."""
+    check = fourier.off_grid_angles(1)
+    while max(shape) <= _MOST_TERMS_A_MODE and np.prod(shape) <= _MOST_TERMS:
+        modes = np.hstack([np.zeros((3, 1)), torus.at(check), torus.on_grid(shape).reshape(3, -1)])
+        history = ring.turn.history(ring.optics.coordinates(modes), ends)[1]
+        steps = rotations.compose(history[:, 1:], rotations.inverse(history[:, :-1]))
+        small = rotations.compose(rotations.inverse(steps[..., :1]), steps[..., 2:])
+        vectors = rotations.to_vector(small).reshape(3, -1, *shape)
+        if np.linalg.norm(vectors, axis=0).max() > _LARGEST_ANGLE:
+            return None
+        inverses = (np.linalg.inv(_terms_on_grid(n)) for n in shape)
+        series = np.einsum("csxyz,ix,jy,kz->sijkc", vectors / 2, *inverses, optimize=True)
+        sections = Sections(steps[..., 0].T.copy(), np.ascontiguousarray(series))
+        if rotations.distance(sections.at(check)[:, 0], history[:, -1, 1]) < tol:
+            return sections
+        if not torus.excited.any():
+            break
+        tails = fourier.truncation_errors(fourier.analyze(vectors))
+        shape = tuple(np.add(shape, 2 * (torus.excited & (tails >= tails.max() / 10))).tolist())
+    return None
+
+
+def one_turn_maps(
+    closed_orbit: np.ndarray, series: np.ndarray, angles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The maps on the closed orbit (4, points) and at the `angles` (4, points, n).
+
+    The arguments are those of `Sections`, behind an axis for the points. `series` is used up.
+    """
+    n_points, n_sections = closed_orbit.shape[:2]
+    parents, factors = _recipe(series.shape[2:5])
+    totals, small = np.empty((n_points, 4)), np.empty((n_points, 4, angles.shape[1]))
+    load_kernel()(
+        n_points=n_points,
+        n_sections=n_sections,
+        closed_orbit=np.ascontiguousarray(closed_orbit),
+        coefficients=np.ascontiguousarray(series),
+        variables=np.vstack([np.sin(angles), np.cos(angles)]),
+        n_samples=angles.shape[1],
+        parents=parents,
+        factors=factors,
+        n_terms=len(parents),
+        scratch=np.empty(32 * len(parents) + 8),
+        totals=totals,
+        result=small,
+    )
+    return totals.T, rotations.compose(totals.T[..., None], small.swapaxes(0, 1))
+
+
+def _terms_on_grid(count: int) -> np.ndarray:
+    """The first `count` terms (columns) at as many evenly spaced angles (rows)."""
+    angles, terms = 2 * np.pi * np.arange(count)[:, None] / count, np.arange(count)
+    return np.sin(angles) ** (terms % 2) * np.cos(angles) ** (terms // 2)
+
+
+@functools.cache
+def _recipe(shape: fourier.Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Each term as an earlier one times a sine (factors 0 to 2) or a cosine (3 to 5)."""
+    terms = np.indices(shape).reshape(3, -1)
+    modes, every = np.argmax(terms > 0, axis=0), np.arange(terms.shape[1])
+    by_cosine = terms[modes, every] > 1
+    terms[modes, every] = np.maximum(terms[modes, every] - 2, 0)
+    return np.ravel_multi_index(tuple(terms), shape), modes + 3 * by_cosine
+
+
+@functools.cache
+def load_kernel() -> Any:
+    arguments = [
+        xo.Arg(xo.Float64 if kind == "F" else xo.Int64, pointer=kind != "i", name=name)
+        for kind, name in zip(
+            "iiFFFiIIiFFF",
+            "n_points n_sections closed_orbit coefficients variables n_samples parents factors "
+            "n_terms scratch totals result".split(),
+            strict=True,
+        )
+    ]
+    description = {"xst_sections": xo.Kernel(c_name="xst_sections", args=arguments)}
+    headers = [(_HERE / name).read_text("utf-8") for name in ("sections.h", "dispatch.h", "kernel.h")]
+
+    def build(name: str) -> None:
+        BuildContext(_FLAGS).build_kernels(
+            description, module_name=name, sources=headers[:1], extra_include_dirs=[_HERE]
+        )
+
+    notice = "compiling the kernel for long scans. This takes seconds, once on each machine."
+    folder, name = cached_module("sections", (_FLAGS, headers), build, notice)
+    return xo.ContextCpu().kernels_from_file(name, description, folder)["xst_sections"]
