@@ -18,7 +18,7 @@ from ..solver.problem import Solution
 from .options import Options
 
 # The orbit tunes are no better than this, which near a resonance moves n as any error does.
-_TUNE_ROUNDING = 1e-9
+TUNE_ROUNDING = 1e-9
 _ON_ORBITAL_RESONANCE = 1e-7
 _LOW_ORDER = 8
 OUTWEIGHED = 30  # an error this many times smaller than the residual makes no difference
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
 def n_error(solution: Solution, errors: Errors) -> float:
     """An estimate of the error of n, and so of P_lim."""
-    return min(2.0, solution.sensitivity() * (sum(errors) + _TUNE_ROUNDING))
+    return min(2.0, solution.sensitivity() * (sum(errors) + TUNE_ROUNDING))
 
 
 def failure_reason(

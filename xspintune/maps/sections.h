@@ -6,10 +6,10 @@
 // `coefficients` (points, sections, terms, 3) the half rotation vector that comes before it. The
 // latter are turned into the frame of the turn's start, in place. `totals` (points, 4) gets the
 // closed orbit's rotation, and `result` (points, 4, samples) what comes before it.
-void xst_sections(int64_t n_points, int64_t n_sections, double const* closed_orbit,
-                  double* coefficients, double const* variables, int64_t n_samples,
-                  int64_t const* parents, int64_t const* factors, int64_t n_terms,
-                  double* scratch, double* totals, double* result) {
+void xst_sections(int64_t n_points, int64_t n_sections, int64_t n_samples, int64_t n_terms,
+                  int64_t const* parents, int64_t const* factors, double const* closed_orbit,
+                  double* coefficients, double const* variables, double* scratch, double* totals,
+                  double* result) {
     for (int64_t point = 0; point < n_points; point++) {
         double* const own = coefficients + point * n_sections * n_terms * 3;
         double w = 1., x = 0., y = 0., s = 0.;

@@ -107,22 +107,22 @@ def _recipe(shape: fourier.Shape) -> tuple[np.ndarray, np.ndarray]:
     modes, every = np.argmax(terms > 0, axis=0), np.arange(terms.shape[1])
     by_cosine = terms[modes, every] > 1
     terms[modes, every] = np.maximum(terms[modes, every] - 2, 0)
-    return np.ravel_multi_index(tuple(terms), shape), modes + 3 * by_cosine
+    return np.array(np.ravel_multi_index(tuple(terms), shape)), modes + 3 * by_cosine
 
 
 @functools.cache
 def load_kernel() -> Any:
+    counts = ("n_points", "n_sections", "n_samples", "n_terms")
+    reals = ("closed_orbit", "coefficients", "variables", "scratch", "totals", "result")
     arguments = [
-        xo.Arg(xo.Float64 if kind == "F" else xo.Int64, pointer=kind != "i", name=name)
-        for kind, name in zip(
-            "iiFFFiIIiFFF",
-            "n_points n_sections closed_orbit coefficients variables n_samples parents factors "
-            "n_terms scratch totals result".split(),
-            strict=True,
-        )
+        *(xo.Arg(xo.Int64, name=name) for name in counts),
+        *(xo.Arg(xo.Int64, pointer=True, name=name) for name in ("parents", "factors")),
+        *(xo.Arg(xo.Float64, pointer=True, name=name) for name in reals),
     ]
     description = {"xst_sections": xo.Kernel(c_name="xst_sections", args=arguments)}
-    headers = [(_HERE / name).read_text("utf-8") for name in ("sections.h", "dispatch.h", "kernel.h")]
+    headers = [
+        (_HERE / name).read_text("utf-8") for name in ("sections.h", "dispatch.h", "kernel.h")
+    ]
 
     def build(name: str) -> None:
         BuildContext(_FLAGS).build_kernels(

@@ -4,6 +4,7 @@ Arrays have an axis for the tori between their components and their grid. A toru
 converge here is no failure: it is left to the more patient solver of single tori.
 """
 
+import itertools
 from collections.abc import Iterator
 from math import prod
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from ..numerics.fourier import GRID_AXES
 from .problem import Solution
 
 _MOST_STEPS = 14  # from a constant spinor, nearly all that converge at all take under ten
-_MOST_GROWTH = 12  # of the grid, beyond that of the maps
+_MOST_GROWTH, _MOST_SAMPLES = 100, 20_000  # of the grid: beyond that of the maps, and in all
 _GOOD_GUESS = 0.03  # a residual below which a solution is worth refining on a finer grid
 _SAMPLES_IN_CACHE = 12_000
 
@@ -52,33 +53,35 @@ def solve_batch(
 ) -> Iterator[Solutions]:
     """Those that reach `tol`, of the maps (4, tori, *grid) with the `tunes` and `n0` (3, tori)."""
     shape = map_harmonics.shape[2:]
-    most_samples = _MOST_GROWTH * prod(shape)
-    members = np.arange(tunes.shape[1])
-    constant = _spinors_along(n0)[..., None, None, None]
-    guesses = constant
-    while members.size and prod(shape) <= most_samples:
+    most_samples = min(_MOST_GROWTH * prod(shape), _MOST_SAMPLES)
+    guesses = list(_spinors_along(n0).T[..., None, None, None])
+    is_solved, is_poor = np.zeros((2, len(guesses)), dtype=bool)
+    for side in itertools.cycle((-1, 1)):
+        members, tails = np.flatnonzero(~is_solved), np.zeros(3)
         size = max(1, _SAMPLES_IN_CACHE // prod(shape))
-        unfinished, tails = [], np.zeros(3)
-        for first in range(0, members.size, size):
-            part = members[first : first + size]
+        for part in np.split(members, range(size, len(members), size)):
             maps = fourier.resized(map_harmonics[:, part], shape)
-            guess = fourier.resized(guesses[:, first : first + size], shape)
+            guess = np.stack([fourier.resized(guesses[member], shape) for member in part], axis=1)
             harmonics, eigenvalues, residuals = _solve_on_grid(maps, tunes[:, part], guess, tol)
             # A margin, since the largest residual may lie beside the points where it is measured.
-            done = residuals < tol / 2
+            done = is_solved[part] = residuals < tol / 2
+            is_poor[part] = ~(residuals < _GOOD_GUESS)
+            for place, member in enumerate(part):
+                guesses[member] = harmonics[:, place]
             if done.any():
                 found = (harmonics[:, done], eigenvalues[done], tunes[:, part[done]])
                 yield _oriented(part[done], *found, residuals[done], n0[:, part[done]])
-            poor = ~(residuals < _GOOD_GUESS)
-            if not (done | poor).all():
-                tails += fourier.truncation_errors(harmonics[:, ~(done | poor)])
-            harmonics[:, poor] = fourier.resized(constant[:, part[poor]], shape)
-            unfinished.append((part[~done], harmonics[:, ~done]))
-        members = np.concatenate([part for part, _ in unfinished])
-        guesses = np.concatenate([harmonics for _, harmonics in unfinished], axis=1)
-        if prod(shape) == 1:
+            if not done.all():
+                tails += fourier.truncation_errors(harmonics[:, ~done])
+        # Where Newton's method has gone astray, a neighbour on either side is a better start.
+        if (good := np.flatnonzero(~is_poor)).size:
+            for member in np.flatnonzero(is_poor):
+                place = np.searchsorted(good, member) - (side < 0)
+                guesses[member] = guesses[good[np.clip(place, 0, len(good) - 1)]]
+        finer = fourier.grown(shape, (tails >= tails.max() / 10) & (np.array(shape) > 1))
+        if is_solved.all() or finer == shape or prod(finer) > most_samples:
             return
-        shape = fourier.grown(shape, (tails >= tails.max() / 10) & (np.array(shape) > 1))
+        shape = finer
 
 
 def phase_factors(shape: fourier.Shape, advances: np.ndarray) -> np.ndarray:
@@ -174,7 +177,9 @@ def _stepped(
     rephased = np.exp(1j * phase)
     # The phase a turn earlier is known from the equation that it solves, so no turn is needed.
     across = across * rephased**2 * np.exp(1j * (excess - advance))
-    tilt = fourier.analyze(across) * fourier.safe_inverse(eigenvalue - eigenvalue.conj() * step_back)
+    tilt = fourier.analyze(across) * fourier.safe_inverse(
+        eigenvalue - eigenvalue.conj() * step_back
+    )
     tilt *= 2 / (1 + np.sqrt(1 + 4 * _squares(tilt[None])))
     spinor = spinor * rephased
     return _unit(spinor + fourier.synthesize(tilt) * rotations.partner(spinor))

@@ -45,9 +45,14 @@ class Tori(NamedTuple):
 
 
 def find_tori(
-    orbit_map: OrbitMap, start: Tori, actions: np.ndarray, shifts: np.ndarray, scales: np.ndarray, tol: float
+    orbit_map: OrbitMap,
+    start: Tori,
+    actions: np.ndarray,
+    shifts: np.ndarray,
+    scales: np.ndarray,
+    tol: float,
 ) -> Tori:
-    """The tori with these `actions` (3, tori), from the linear `start`, when the tunes are raised by `shifts`.
+    """The tori with these `actions` (3, tori), when the tunes are raised by `shifts`.
 
     `scales` (3, tori) is what their errors are relative to.
     """
@@ -64,7 +69,10 @@ def find_tori(
         harmonics[:, busy], tunes[:, busy] = tori.harmonics, tori.tunes
         errors[busy] = tori.errors + tails.sum(axis=0)
         coarse = (tails.sum(axis=0) > tol / 4) & (tori.errors < np.maximum(tails.sum(axis=0), tol))
-        busy, shape = busy[coarse], fourier.grown(shape, (tails[:, coarse] > tol / 12).any(axis=1))
+        busy, shape = (
+            busy[coarse],
+            fourier.grown(shape, tails[:, coarse].max(axis=1, initial=0) > tol / 12),
+        )
         if prod(shape) == 1:
             break
     tunes[:2] %= 1

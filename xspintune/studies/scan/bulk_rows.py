@@ -42,7 +42,7 @@ class Points(NamedTuple):
 
 def block_size(excited: np.ndarray) -> int:
     """How many points are solved together, in bounded memory."""
-    n_modes = np.count_nonzero(excited)
+    n_modes = int(np.count_nonzero(excited))
     return min(POINTS_A_BLOCK, _SAMPLES_A_BLOCK // _TYPICAL_SAMPLES_A_MODE[n_modes] ** n_modes)
 
 
@@ -64,7 +64,9 @@ def rows_of(points: Points, options: Options) -> Rows:
         )
         solutions = Solutions.of(place, outcome.solution, outcome.residual)
         own = solutions.members
-        rows.update(_solved_rows(solutions, errors[:, own], n0[:, own], options, outcome.out_of_room))
+        rows.update(
+            _solved_rows(solutions, errors[:, own], n0[:, own], options, outcome.out_of_room)
+        )
     for place, tune in enumerate(closed_orbit_tunes[has_n0].tolist()):
         rows[place].update(closed_orbit_spin_tune=tune, maps=points.source)
     return {index: rows[place] for place, index in enumerate(points.indices[members].tolist())}
@@ -81,7 +83,7 @@ def _resolved_maps(points: Points, options: Options) -> tuple[np.ndarray, np.nda
             on_orbit, maps = points.spin_maps(members, shape)
             harmonics = fourier.analyze(maps)
             tails = _tails(harmonics)
-            finer = fourier.grown(shape, (tails > tol).any(axis=1), 1.25)
+            finer = fourier.grown(shape, tails.max(axis=1) > tol, 1.25)
             if finer == shape or prod(finer) > most_samples:
                 break
             shape = finer
@@ -129,9 +131,12 @@ def _solved_rows(
     ]
     # Only the few that come near any of the limits of convergence are judged one by one.
     sums = harmonics_up_to(_ORBITAL_ORDER, np.array(shape) > 1)[1:] @ solutions.tunes
-    margins = [np.abs(sums - sums.round()).min(axis=0, initial=1), (solutions.mean_n * n0).sum(axis=0)]
+    margins = [
+        np.abs(sums - sums.round()).min(axis=0, initial=1),
+        (solutions.mean_n * n0).sum(axis=0),
+    ]
     is_clear = (np.min(margins, axis=0) > _CLEAR_MARGIN) & (n_errors < _CLEAR_N_ERROR)
-    for place in np.flatnonzero(~(is_clear & (solutions.residuals <= options.tol))):
+    for place in np.flatnonzero(~(is_clear & (solutions.residuals <= options.tol))).tolist():
         own = convergence.Errors(solutions.residuals[place], *errors[:, place])
         solution = solutions.single(place)
         reason = convergence.failure_reason(solution, own, n0[:, place], options, out_of_room)

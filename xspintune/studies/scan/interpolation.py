@@ -52,6 +52,7 @@ class PathSolver:
     def __init__(self, line: xt.Line, plan: Plan, path: Path) -> None:
         self.line, self.plan, self.path, self.tol = line, plan, path, plan.options.tol
         self.values, self.firsts = np.unique(path.values, return_index=True)
+        self.lasts = np.append(self.firsts[1:], len(path.indices)) - 1
         self.excited = plan.actions[path.indices[0]] > 0
         self.terms = tuple(np.where(self.excited, _FIRST_TERMS, 1).tolist())
         self.nodes: dict[int, Node | None] = {}  # by the place of their value; None has failed
@@ -73,8 +74,7 @@ class PathSolver:
         ranges = [(0, len(self.values) - 1)]
         while ranges:
             first, last = ranges.pop()
-            limits = np.append(self.firsts, len(self.path.indices))[[first, last + 1]]
-            members = np.arange(*limits)
+            members = np.arange(self.firsts[first], self.lasts[last] + 1)
             if all(index in done for index in self.path.indices[members].tolist()):
                 continue
             if found := self._interpolated(first, last):
@@ -94,8 +94,8 @@ class PathSolver:
             if len(nodes) < len(places) or len({node.method for node in nodes}) > 1:
                 return None
             maps, worst = MapsAlongParameter(self.values[places], nodes), _Miss(0.0, 0.0)
-            for place, member in self._checks(places):
-                worst = _Miss(*np.maximum(worst, self._miss(maps, member)))
+            for place in self._places_to_check(places):
+                worst = _Miss(*np.maximum(worst, self._miss(maps, self.lasts[place])))
                 if not max(worst) <= _ALLOWED * self.tol:
                     break
             else:
@@ -105,8 +105,7 @@ class PathSolver:
                 return None
             self._add_node(place, maps.node_at(self.values[place]))
 
-    def _checks(self, places: list[int]) -> list[tuple[int, int]]:
-        """Where to check, as the place of a value and a member of the path that has it."""
+    def _places_to_check(self, places: list[int]) -> list[int]:
         values = self.values[places[0] : places[-1] + 1]
         with np.errstate(divide="ignore"):
             freedom = np.log(np.abs(values[:, None] - self.values[places])).sum(axis=1)
@@ -114,17 +113,17 @@ class PathSolver:
         peaks = [gap[np.argmax(freedom[gap])] for gap in gaps if len(gap) > 1]
         peaks.sort(key=lambda peak: -freedom[peak])
         # The least bound first, and then others spread over the range.
-        spread = np.linspace(0, len(peaks) - 1, _N_CHECKS).astype(int) if peaks else []
-        chosen = dict.fromkeys([*peaks[:1], *(sorted(peaks)[k] for k in spread)] or [0])
-        lasts = np.append(self.firsts[1:], len(self.path.indices)) - 1
-        return [(places[0] + int(k), int(lasts[places[0] + k])) for k in chosen]
+        spread = sorted(peaks)[:: max(1, (len(peaks) - 1) // (_N_CHECKS - 1))][:_N_CHECKS]
+        return [places[0] + int(peak) for peak in dict.fromkeys([*peaks[:1], *spread] or [0])]
 
     @contextmanager
     def _ring_at(self, member: int) -> Iterator[tuple[Ring, Options, np.ndarray]]:
         index = self.path.indices[member]
         with self.plan.applied(self.line, index) as options:
             if self._last is None or self._last[0] != self.path.values[member]:
-                ring = ring_for(self.line, options, self._last[1] if self._last else None)
+                # Only in 4D can the optics stay the same while the energy changes.
+                like = self._last[1] if self._last and self._last[1].method == "4d" else None
+                ring = ring_for(self.line, options, like)
                 self._last = self.path.values[member], ring
             ring = self._last[1].with_tune_shifts(self.plan.tune_shifts[index])
             yield ring, options, self.plan.actions[index]
@@ -225,7 +224,9 @@ class PathSolver:
         amplitudes = (np.sqrt(plan.actions[rows]) for rows in (indices, of_nodes))
         return follows(*settings, _SAME_SETTING) & follows(*amplitudes, self.tol)  # type: ignore[call-arg]
 
-    def _points(self, maps: MapsAlongParameter, miss: _Miss, members: np.ndarray) -> bulk_rows.Points:
+    def _points(
+        self, maps: MapsAlongParameter, miss: _Miss, members: np.ndarray
+    ) -> bulk_rows.Points:
         values, rotators = self.path.values[members], self._rotations(members)
 
         def spin_maps(chosen: np.ndarray, shape: fourier.Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -240,6 +241,6 @@ class PathSolver:
 
 
 def _has_stalled(misses: list[float]) -> bool:
-    """Large misses say nothing: they stay large until the nodes resolve the sections' precession."""
+    """Large misses say nothing: they last until the nodes resolve the precession."""
     earlier, recent = misses[:-_STALL_NODES], misses[-_STALL_NODES:]
     return bool(earlier) and min(earlier) < min(_STALL_ERROR, 3 * min(recent))

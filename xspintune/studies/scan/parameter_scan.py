@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from xtrack.progress_indicator import progress
 
 from ...errors import ConvergenceWarning, SpinError, SpinTransportWarning, SpinWarning
-from ...field.closed_orbit import ring_for, warn_of_ring
+from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
-from ...field.options import ACTIONS, Options
+from ...field.options import Options
 from ...files.safe_writing import PathLike
 from ...files.tables import Table
 from ...lines.frozen_knobs import stale_knobs
@@ -124,7 +124,8 @@ def _warn_of_line(worker: Worker, table: xt.Table) -> None:
     """Once for the whole scan, at its largest torus and at the ends of each variable's range."""
     line, plan = worker.line, worker.plan
     index = int(np.argmax(np.where(table.converged, 1 + plan.actions.sum(axis=1), 0)))
-    actions, messages = plan.actions[index], []
+    actions = plan.actions[index]
+    messages: list[tuple[str | None, type[Warning]]] = []
     with contextlib.suppress(SpinError), plan.applied(line, index) as options:
         field_solver = worker.shared or FieldSolver(line, options)
         if not worker.shared:
@@ -164,8 +165,8 @@ def _solve_missing(
         if tasks := [t for t in bulk if any(i not in rows for i in getattr(t, "indices", t))]:
             run(tasks)
         single = worker.plan.tasks(left_out=rows if bulk else ())
-        if tasks := [task for task in single if any(i not in rows for i in chain(*task))]:
-            run(tasks)
+        if single := [task for task in single if any(i not in rows for i in chain(*task))]:
+            run(single)
     finally:
         if saved is not None:
             saved.save()

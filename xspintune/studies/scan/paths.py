@@ -12,7 +12,13 @@ from .plan import Plan
 
 FEWEST_POINTS = 24  # a path takes about ten nodes and checks, so shorter ones gain little
 _ROTATOR_FIELDS = {"axis_x", "axis_y", "axis_s", "angle"}
-_ROTATOR_MUST_LACK = ("angle_per_g_gamma", "rot_s_rad", "rot_s_rad_no_frame", "rot_x_rad", "rot_y_rad")
+_ROTATOR_MUST_LACK = (
+    "angle_per_g_gamma",
+    "rot_s_rad",
+    "rot_s_rad_no_frame",
+    "rot_x_rad",
+    "rot_y_rad",
+)
 # Typical numbers of tracked probes for a whole path and for one fit, by the number of modes.
 _PROBES_A_PATH = (100, 250, 1000, 8000)
 _PROBES_A_FIT = (10, 120, 280, 400)

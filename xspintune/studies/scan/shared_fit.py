@@ -50,10 +50,15 @@ def rows_on_fit(
     is_plain = actions[:, :2].any(axis=1) != (actions[:, 2] > 0)
     served = is_plain & np.array([fitted.region.reaches(row) for row in actions])
     for excited in np.unique(actions[served] > 0, axis=0):
-        members, size = np.flatnonzero(served & ((actions > 0) == excited).all(axis=1)), bulk_rows.block_size(excited)
+        members, size = (
+            np.flatnonzero(served & ((actions > 0) == excited).all(axis=1)),
+            bulk_rows.block_size(excited),
+        )
         for block in np.split(members, range(size, len(members), size)):
             try:
-                points = _points(field_solver, fitted, indices[block], actions[block], shifts[block])
+                points = _points(
+                    field_solver, fitted, indices[block], actions[block], shifts[block]
+                )
             except ParticleLostError:
                 continue
             if points.indices.size:
@@ -85,12 +90,22 @@ def _points(
 
     torus_errors, map_errors = errors[:, good]
     return bulk_rows.Points(
-        indices[found[good]], actions[0] > 0, tori.tunes, torus_errors, map_errors, spin_maps, "fitted"
+        indices[found[good]],
+        actions[0] > 0,
+        tori.tunes,
+        torus_errors,
+        map_errors,
+        spin_maps,
+        "fitted",
     )
 
 
 def _errors(
-    field_solver: FieldSolver, fitted: FittedMaps, tori: Tori, shifts: np.ndarray, scales: np.ndarray
+    field_solver: FieldSolver,
+    fitted: FittedMaps,
+    tori: Tori,
+    shifts: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
     """Those of the tori and of the maps (2, tori): the fit's own, or what tracking finds."""
     count, ring = len(tori.errors), field_solver.ring
@@ -102,7 +117,9 @@ def _errors(
     inner, outer = (limit[:, None, None] for limit in (fitted.region.inner, fitted.region.outer))
     outside = np.maximum(inner - radii, radii - outer) > 1e-9 * outer
     strays = outside.any(axis=(0, 2))
-    checked = np.union1d(np.flatnonzero(strays), np.linspace(0, count - 1, _CHECKS_A_BLOCK).astype(int))
+    checked = np.union1d(
+        np.flatnonzero(strays), np.linspace(0, count - 1, _CHECKS_A_BLOCK).astype(int)
+    )
     for angles in fourier.off_grid_angles(2).T[..., None]:
         own = tori.only(checked)
         starts = own.at(np.repeat(angles, len(checked), axis=1))
@@ -116,5 +133,7 @@ def _errors(
         errors[:, checked] = np.maximum(errors[:, checked], misses)
     # The few that were checked inside the region speak for all the others there.
     errors[1, ~strays] = errors[1, ~strays].max(initial=0)
-    errors[0, ~strays] = np.maximum(errors[0, ~strays], errors[0, checked[~strays[checked]]].max(initial=0))
+    errors[0, ~strays] = np.maximum(
+        errors[0, ~strays], errors[0, checked[~strays[checked]]].max(initial=0)
+    )
     return errors

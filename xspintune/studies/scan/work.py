@@ -100,9 +100,7 @@ class Worker:
     ) -> SpinField | None:
         try:
             shifted = shared_fit.with_tune_shifts(field_solver, self.plan.tune_shifts[index])
-            near = shifted.solve(
-                self.plan.actions[index], near, check_by_tracking, self.refits
-            )
+            near = shifted.solve(self.plan.actions[index], near, check_by_tracking, self.refits)
             rows[index] = solved_row(near)
         except SpinError as error:
             rows[index] = failed_row(error)
