@@ -76,8 +76,8 @@ def solve_batch(
         # Where Newton's method has gone astray, a neighbour on either side is a better start.
         if (good := np.flatnonzero(~is_poor)).size:
             for member in np.flatnonzero(is_poor):
-                place = np.searchsorted(good, member) - (side < 0)
-                guesses[member] = guesses[good[np.clip(place, 0, len(good) - 1)]]
+                beside = np.searchsorted(good, member) - (side < 0)
+                guesses[member] = guesses[good[np.clip(beside, 0, len(good) - 1)]]
         finer = fourier.grown(shape, (tails >= tails.max() / 10) & (np.array(shape) > 1))
         if is_solved.all() or finer == shape or prod(finer) > most_samples:
             return

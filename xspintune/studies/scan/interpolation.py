@@ -85,7 +85,7 @@ class PathSolver:
 
     def _interpolated(self, first: int, last: int) -> tuple[MapsAlongParameter, _Miss] | None:
         """The polynomials between two places, if they can be made to agree with tracking."""
-        if not (self._add_node(first) and self._add_node(last)):
+        if not all(map(self._add_node, (first, last, (first + last) // 2))):
             return None
         misses: list[float] = []
         while True:

@@ -8,6 +8,7 @@ import xtrack as xt
 from ... import _xtrack
 from ...elements import SpinRotator
 from ...lines.names import variable_name
+from ...lines.settings import ENERGIES
 from .plan import Plan
 
 FEWEST_POINTS = 24  # a path takes about ten nodes and checks, so shorter ones gain little
@@ -51,11 +52,16 @@ def _is_plain_rotator(element: object) -> bool:
 
 def paths_of(plan: Plan, of_rotators: set[str]) -> list[Path]:
     """The paths that take less tracking than their points would, one setting at a time."""
-    smooth = plan.settings[:, [name not in of_rotators for name in plan.names]]
-    lead = max(smooth.T, key=lambda column: len(np.unique(column)), default=0 * plan.actions[:, 0])
+    # Much diverges towards zero energy and transition. The root of the energy moves that away.
+    columns = [
+        np.sqrt(np.abs(column)) if name in ENERGIES else column
+        for name, column in zip(plan.names, plan.settings.T, strict=True)
+        if name not in of_rotators
+    ]
+    lead = max(columns, key=lambda column: len(np.unique(column)), default=0 * plan.actions[:, 0])
     n_values = len(np.unique(lead))
     # A column that follows from the leading one changes along a path. The others tell paths apart.
-    others = [*smooth.T, *plan.undamped_actions.T]
+    others = [*columns, *plan.undamped_actions.T]
     others = [c for c in others if len(np.unique(np.c_[lead, c], axis=0)) > n_values]
     keys = np.column_stack([*others, plan.actions > 0, plan.tune_shifts])
     labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
