@@ -24,9 +24,15 @@ _LABELS = {
     "p0c": "$p_0c$ [eV]",
     "delta0": r"$\delta$",
     "spin_tune": r"spin tune $\nu$",
+    "tune_shift_x": r"$\Delta Q_x$",
+    "tune_shift_y": r"$\Delta Q_y$",
+    "equivalent": r"equivalent tunes $\pm\nu + 2m\cdot Q$",
+    "resonance": r"resonances $\nu = k + m\cdot Q$",
     "carrier_spin_tune": "carrier spin tune",
     "p_lim": r"$P_\mathrm{lim}$",
 }
+_FEW_POINTS, _MANY_POINTS = 300, 2000  # beyond these, markers merge, and then anything but a line
+_MOST_LABELS = 8
 _ANGLE_LABELS = (r"$\phi_x$", r"$\phi_y$", r"$\phi_\zeta$")
 
 
@@ -79,27 +85,33 @@ def spin_tune(
     """The spin tune of a scan against what was scanned.
 
     Dashed lines are the resonances up to `resonance_order`, and those that cause a jump. With
-    `spectrum`, grey dots are the matrix's other eigenvalues ±ν + 2m·Q.
+    `spectrum`, grey dots are the equivalent tunes ±ν + 2m·Q, which are the matrix's other
+    eigenvalues. They are left out of scans of over 2000 points, which they would hide.
     """
     ax = ax or _new_axes()
     x = _curves(table, "spin_tune", ax)
     if has_sidebands(table):
         carrier = np.where(table.converged, table.carrier_spin_tune, np.nan)
-        ax.plot(x, carrier, "k+", markersize=5, label=_LABELS["carrier_spin_tune"])
-        ax.legend(fontsize="small")
+        size = 5 if len(table) <= _FEW_POINTS else 1
+        ax.plot(x, carrier, "k+", markersize=size, label=_LABELS["carrier_spin_tune"])
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     good = np.flatnonzero(table.converged)
     if not good.size:
-        return ax
+        return _with_legend(ax)
     tunes = np.array([table[name][good] for name in TUNES])
     excited = [bool(table[name].any()) for name in ACTIONS]
-    if spectrum:
+    if spectrum and len(table) <= _MANY_POINTS:
         shifts = 2 * harmonics_up_to(4 // max(sum(excited), 1), excited) @ tunes
         others = np.concatenate([shifts + table.spin_tune[good], shifts - table.spin_tune[good]])
-        ax.plot(x[good], others.T % 1, ".", color="0.7", markersize=2, zorder=1)
-    _resonance_lines(ax, x[good], tunes, excited, resonance_order, set(table.jump))
-    return ax
+        visible = np.abs(others % 1 - np.mean(ax.get_ylim())) < np.ptp(ax.get_ylim()) / 2
+        visible &= np.abs((others - table.spin_tune[good] + 0.5) % 1 - 0.5) > 1e-12
+        if visible.any():
+            places, label = np.broadcast_to(x[good], others.shape), _LABELS["equivalent"]
+            ax.plot(places[visible], others[visible] % 1, ".", c="0.7", ms=2, zorder=1, label=label)
+    causes = set(table.jump) if len(table) <= _MANY_POINTS else set()
+    _resonance_lines(ax, x[good], tunes, excited, resonance_order, causes)
+    return _with_legend(ax)
 
 
 def p_lim(table: xt.Table, ax: Any = None) -> Any:
@@ -108,7 +120,7 @@ def p_lim(table: xt.Table, ax: Any = None) -> Any:
     _curves(table, "p_lim", ax)
     low, high = ax.get_ylim()
     ax.set_ylim(0 if low < 0.5 else low, high)
-    return ax
+    return _with_legend(ax)
 
 
 def scan_map(table: xt.Table, column: str = "p_lim", ax: Any = None) -> Any:
@@ -122,7 +134,7 @@ def scan_map(table: xt.Table, column: str = "p_lim", ax: Any = None) -> Any:
     ax = ax or _new_axes()
     values = np.where(table.converged, table[column], np.nan).reshape(grid)
     x, y = (table[name].reshape(grid) for name in names)
-    mesh = ax.pcolormesh(x, y, values, shading="nearest")
+    mesh = ax.pcolormesh(x, y, values, shading="nearest", rasterized=len(table) > _MANY_POINTS)
     ax.figure.colorbar(mesh, ax=ax, label=_LABELS.get(column, column))
     ax.set(xlabel=_label(names[0]), ylabel=_label(names[1]), facecolor="0.8")
     ax.ticklabel_format(useOffset=False)
@@ -173,6 +185,7 @@ def _grid(table: xt.Table) -> tuple[tuple[int, ...], list[str]]:
     if np.prod(grid) != len(table):  # some rows of a scan
         grid = (len(table),)
     inputs = [name for name in table.cols.names if name not in ("name", *RESULT_COLUMNS)]
+    inputs.sort(key=lambda name: name in ACTIONS)  # with adiabatic damping, these only follow
     names = []
     for axis in range(len(grid)):
         varying = [n for n in inputs if np.ptp(table[n].reshape(grid), axis=axis).any()]
@@ -190,16 +203,28 @@ def _curves(table: xt.Table, column: str, ax: Any) -> np.ndarray:
         breaks = np.flatnonzero(((table.jump[rows] != "") | wraps) & (column == "spin_tune"))
         label = ", ".join(f"{_label(name)} = {table[name][rows[0]]:g}" for name in names[:-1])
         broken = (np.insert(array, breaks, np.nan) for array in (x[rows], trusted))
-        ax.plot(*broken, ".-", markersize=3, label=label or None)
+        style = {"marker": "."} if len(rows) <= _FEW_POINTS else {"linewidth": 0.6}
+        is_named = label and len(table) <= _MOST_LABELS * grid[-1]
+        ax.plot(*broken, markersize=3, label=label if is_named else None, **style)
     if not converged.all():
         ax.plot(x[~converged], values[~converged], "x", color="C3", label="not converged")
-    for failed in x[np.isnan(values)]:
-        ax.axvline(failed, color="C3", alpha=0.2)
-    if 0 < len(ax.get_legend_handles_labels()[0]) <= 8:
-        ax.legend(fontsize="small")
+    if (failed := np.unique(x[np.isnan(values)])).size:
+        band = {"color": "C3", "alpha": 0.2, "transform": ax.get_xaxis_transform()}
+        ax.vlines(failed, 0, 1, label="no result", **band)
     ax.set(xlabel=_label(names[-1]), ylabel=_LABELS[column])
     ax.ticklabel_format(useOffset=False)
     return x
+
+
+def _with_legend(ax: Any) -> Any:
+    """Above the axes, where it hides no data. A second plot on them adds no label twice."""
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": min(len(entries), 3)}
+        ax.legend(
+            entries.values(), entries, fontsize="small", frameon=False, markerscale=1.5, **place
+        )
+    return ax
 
 
 def _resonance_lines(
@@ -207,11 +232,12 @@ def _resonance_lines(
 ) -> None:
     low, high = ax.get_ylim()
     by_x = np.argsort(x)
+    by_x = by_x[np.linspace(0, len(x) - 1, min(len(x), _FEW_POINTS)).astype(int)]
     for m in harmonics_up_to(max(order, 12), excited):
         values = (m @ tunes)[by_x] % 1
         resonance = spin_resonance(values[-1], tunes[:, by_x[-1]], m)
         if low < values[-1] < high and (resonance.order <= order or str(resonance) in causes):
-            ax.plot(x[by_x], values, "--", color="C1", linewidth=0.8, zorder=1)
+            ax.plot(x[by_x], values, "--", color="C1", lw=0.8, zorder=1, label=_LABELS["resonance"])
             text = str(resonance).removeprefix("nu = ").removeprefix("0 + ").replace("*", "")
             plate = {"color": "white", "pad": 1}
             ax.text(x.max(), values[-1], text, color="C1", ha="right", va="center", bbox=plate)

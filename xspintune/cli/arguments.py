@@ -66,7 +66,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
 
     def command(name: str, summary: str) -> Any:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        _add_lattice(subparser)
+        _add_lattice(subparser, _range if name == "scan" else float)
         subparser.add_argument(
             "--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="write the table"
         )
@@ -75,8 +75,18 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     command("check", "List the elements whose spin transport falls short in plain xtrack.")
     _add_solving(command("solve", "Find the spin field on one torus."), float, "NUMBER")
     scan = command("scan", "Scan the spin tune and P_lim. A RANGE is FIRST:LAST:COUNT or a number.")
+    scan.epilog = "--p0c and --energy take a RANGE too. The ring is then loaded at its FIRST value."
     _add_solving(scan, _range, "RANGE")
     scan.add_argument("--g-gamma", type=_range, metavar="RANGE", help="energy, at fixed optics")
+    scan.add_argument(
+        "--adiabatic-damping",
+        action="store_true",
+        help="the actions hold at the ring's own energy, and shrink as the energy rises",
+    )
+    for plane in "xy":
+        scan.add_argument(
+            f"--tune-shift-{plane}", type=_range, metavar="RANGE", help="is added to the tune"
+        )
     scan.add_argument("--vary", **_assignments(_range, "NAME=RANGE"), help="scan a line variable")
     scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
     scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
@@ -95,7 +105,7 @@ def _require_distinct_files(arguments: argparse.Namespace) -> None:
                 raise SpinError(f"--{option} would overwrite {path}, which is {use}. Name another.")
 
 
-def _add_lattice(parser: Any) -> None:
+def _add_lattice(parser: Any, energies: Callable[[str], Any]) -> None:
     parser.add_argument(
         "lattice", nargs="+", help="MAD-X files, an xsuite JSON file, hera-like or yokoya"
     )
@@ -104,8 +114,8 @@ def _add_lattice(parser: Any) -> None:
     ring.add_argument("--particle", metavar="SPECIES", help="proton, electron, deuteron, ...")
     ring.add_argument("--moment", type=float, metavar="G", help="the anomalous magnetic moment")
     energy = ring.add_mutually_exclusive_group()
-    energy.add_argument("--p0c", type=float, metavar="EV", help="momentum times c, in eV")
-    energy.add_argument("--energy", type=float, metavar="EV", help="total energy, in eV")
+    energy.add_argument("--p0c", type=energies, metavar="EV", help="momentum times c, in eV")
+    energy.add_argument("--energy", type=energies, metavar="EV", help="total energy, in eV")
     ring.add_argument("--set", **_assignments(_finite, "NAME=VALUE"), help="set a line variable")
     ring.add_argument(
         "--snake",
@@ -122,7 +132,12 @@ def _add_lattice(parser: Any) -> None:
 
 def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
     for name in ACTIONS:
-        parser.add_argument(f"--{name}", type=kind, default=0.0, metavar=metavar, help="in metres")
+        parser.add_argument(f"--{name}", type=kind, metavar=metavar, help="in metres")
+    beam = parser.add_argument_group("a beam, in place of the actions")
+    for mode, size in (("x", "nemitt-x"), ("y", "nemitt-y"), ("zeta", "sigma-z")):
+        meaning = "rms bunch length" if mode == "zeta" else "normalized rms emittance"
+        beam.add_argument(f"--{size}", type=_finite, metavar="METRES", help=meaning)
+        beam.add_argument(f"--n-sigma-{mode}", type=kind, metavar=metavar, help="1 by default")
     parser.add_argument("--delta0", type=kind, metavar=metavar, help="momentum offset, in 4D")
     parser.add_argument("--plot", type=_file(_PLOT_SUFFIXES), metavar="FILE", help="write a plot")
     how = parser.add_argument_group("the computation, as in xspintune.spin_field")

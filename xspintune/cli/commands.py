@@ -22,6 +22,7 @@ from ..files.safe_writing import written_whole
 from ..files.tables import Table
 from ..readers.limits import MAX_ELEMENTS, TIMEOUT
 from ..studies import scan as scans
+from ..studies.beams import actions as actions_of_beam
 from ..studies.scan.rows import RESULT_COLUMNS, has_sidebands, solved_row
 from ..studies.scan.size import MAX_POINTS, require_few_enough
 from ..transport import check_spin_transport, complete_spin_transport
@@ -30,13 +31,15 @@ from .lines import described_line
 
 NOT_CONVERGED = 1
 _MOST_FINDINGS = 20
+_MOST_ROWS, _SAMPLED_ROWS = 1000, 41
+_BEAM_SIZES = {"jx": "nemitt_x", "jy": "nemitt_y", "jzeta": "sigma_z"}
 
 
 def check(arguments: Namespace) -> int:
     found = check_spin_transport(described_line(arguments))
     table = Table({name: found[name] for name in found.cols.names})
     if len(table):
-        largest = table.rows[np.argsort(-table.size, kind="stable")[:_MOST_FINDINGS]]
+        largest = table.rows[np.lexsort((-table.size, table.mendable))[:_MOST_FINDINGS]]
         _show(largest, table.cols.names)
         print(
             f"The spin transport of {len(table)} elements falls short; these are the largest. "
@@ -50,8 +53,9 @@ def check(arguments: Namespace) -> int:
 
 def solve(arguments: Namespace) -> int:
     figure = _figure(arguments.plot)
-    actions = {name: getattr(arguments, name) for name in ACTIONS}
-    field = spin_field(_line(arguments), **actions, delta0=arguments.delta0, **_options(arguments))
+    line = _line(arguments)
+    actions = _actions(line, arguments, _amplitudes(arguments))
+    field = spin_field(line, **actions, delta0=arguments.delta0, **_options(arguments))
     print(field)
     row = {"name": "point_0", **actions, **solved_row(field)}
     del row["spinor"]
@@ -68,9 +72,12 @@ def solve(arguments: Namespace) -> int:
 
 def scan(arguments: Namespace) -> int:
     figure = _figure(arguments.plot)
-    parameters = {name: getattr(arguments, name) for name in ("g_gamma", "delta0", *ACTIONS)}
-    variables = dict(arguments.vary)
-    n_ranges = _spread_over_a_grid([variables, parameters], arguments.max_points)
+    energies = {"p0c": arguments.p0c, "energy0": arguments.energy}
+    parameters = {name: value for name, value in energies.items() if isinstance(value, Range)}
+    for name in ("g_gamma", "delta0", "tune_shift_x", "tune_shift_y"):
+        parameters[name] = getattr(arguments, name)
+    variables, amplitudes = dict(arguments.vary), _amplitudes(arguments)
+    n_ranges = _spread_over_a_grid([variables, parameters, amplitudes], arguments.max_points)
     if figure and n_ranges > 2:
         raise SpinError("--plot shows one or two ranges. Leave it out, or fix the others.")
     line = _line(arguments)
@@ -81,6 +88,8 @@ def scan(arguments: Namespace) -> int:
         table = scans.scan(
             line,
             **parameters,
+            **_actions(line, arguments, amplitudes),
+            adiabatic_damping=arguments.adiabatic_damping,
             variables=variables,
             executor=executor,
             checkpoint=arguments.checkpoint,
@@ -92,7 +101,7 @@ def scan(arguments: Namespace) -> int:
     given = [name for name in inputs if table[name].any()]
     tunes = ["spin_tune", "carrier_spin_tune"] if has_sidebands(table) else ["spin_tune"]
     try:
-        _show(table, [*given, *tunes, "p_lim", "converged", "residual", "jump"])
+        _show_scan(table, [*given, *tunes, "p_lim", "converged", "residual", "jump"])
     finally:  # a closed pipe must not lose the results
         _write_table(table, arguments.output)
         if figure:
@@ -106,6 +115,28 @@ def _line(arguments: Namespace) -> xt.Line:
     if not arguments.no_complete:
         complete_spin_transport(line)
     return line
+
+
+def _amplitudes(arguments: Namespace) -> dict[str, Any]:
+    """For each mode its action, or else its number of sigmas."""
+    amplitudes = {}
+    for action, size in _BEAM_SIZES.items():
+        sigmas = f"n_sigma_{action[1:]}"
+        has_size = getattr(arguments, size) is not None
+        used, unused = (sigmas, action) if has_size else (action, sigmas)
+        if getattr(arguments, unused) is not None:
+            options = [f"--{name.replace('_', '-')}" for name in (action, size, sigmas)]
+            raise SpinError("Give either {}, or {} with or without {}.".format(*options))
+        given = getattr(arguments, used)
+        amplitudes[used] = float(has_size) if given is None else given
+    return amplitudes
+
+
+def _actions(line: xt.Line, arguments: Namespace, amplitudes: dict[str, Any]) -> dict[str, Any]:
+    sigmas = {name: value for name, value in amplitudes.items() if name not in ACTIONS}
+    sizes = {n: size for n in _BEAM_SIZES.values() if (size := getattr(arguments, n)) is not None}
+    of_beam = actions_of_beam(line, **sizes, **sigmas, energy_loss=arguments.energy_loss)
+    return {name: amplitudes.get(name, of_beam[name]) for name in ACTIONS}
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -137,6 +168,19 @@ def _draw_scan(figure: Any, table: xt.Table) -> None:
         upper, lower = figure.subplots(2, sharex=True)
         plot.spin_tune(table, ax=upper).label_outer()
         plot.p_lim(table, ax=lower)
+
+
+def _show_scan(table: xt.Table, names: list[str]) -> None:
+    if len(table) <= _MOST_ROWS:
+        _show(table, names)
+        return
+    _show(table.rows[np.linspace(0, len(table) - 1, _SAMPLED_ROWS).astype(int)], names)
+    print(f"These are {_SAMPLED_ROWS} of {len(table):,} rows; --output writes them all.")
+    if (p_lim := table.p_lim[table.converged]).size:
+        print(
+            f"{p_lim.size:,} have converged. Their p_lim is {p_lim.mean():.4f} on average, and "
+            f"{p_lim.min():.4f} at least."
+        )
 
 
 def _show(table: xt.Table, names: Iterable[str]) -> None:

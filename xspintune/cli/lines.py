@@ -12,7 +12,7 @@ from ..lines.settings import set_variable
 from ..readers import load
 from ..readers.reference_particle import beam_of, requested_beam, set_reference_particle
 from ..snakes.insertion import insert_snake
-from .arguments import Snake
+from .arguments import Range, Snake
 
 _BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
 
@@ -29,7 +29,10 @@ def described_line(arguments: Namespace) -> xt.Line:
 
 
 def _loaded(arguments: Namespace) -> xt.Line:
-    energy = {"p0c": arguments.p0c, "energy0": arguments.energy}
+    given = {"p0c": arguments.p0c, "energy0": arguments.energy}
+    energy = {
+        name: value.first if isinstance(value, Range) else value for name, value in given.items()
+    }
     if len(arguments.lattice) > 1 or arguments.lattice[0] not in _BUILT_IN:
         return load(
             arguments.lattice,
