@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xtrack as xt
-from scipy.constants import speed_of_light
 
 from .. import _xtrack
 from ..errors import SpinError
@@ -37,8 +36,9 @@ def reference_at(line: xt.Line, p0c: float) -> xt.Particles:
     """A copy of the line's reference particle at another momentum. The strengths are normalized,
     so giving it to the line is all that a change of energy takes."""
     particle = line.particle_ref.copy()
+    path = particle.t_sim * particle.beta0[0]
     particle.p0c = p0c
-    particle.t_sim = line.get_length() / (particle.beta0[0] * speed_of_light)
+    particle.t_sim = path / particle.beta0[0]
     return particle
 
 

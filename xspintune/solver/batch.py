@@ -13,10 +13,12 @@ import numpy as np
 
 from ..numerics import fourier, rotations
 from ..numerics.fourier import GRID_AXES
+from .doubling import averaged_axes, with_smooth_phase
 from .problem import Solution
 
 _MOST_STEPS = 14  # from a constant spinor, nearly all that converge at all take under ten
-_MOST_GROWTH, _MOST_SAMPLES = 100, 20_000  # of the grid: beyond that of the maps, and in all
+_WIDE_GRIDS = (2187, 6561, 16875)  # for a single mode among overlapping resonances
+_MOST_GROWTH, _MOST_SAMPLES = 30, 40_000  # of the grid: beyond that of the maps, and in all
 _GOOD_GUESS = 0.03  # a residual below which a solution is worth refining on a finer grid
 _SAMPLES_IN_CACHE = 12_000
 
@@ -49,11 +51,33 @@ class Solutions(NamedTuple):
 
 
 def solve_batch(
-    map_harmonics: np.ndarray, tunes: np.ndarray, n0: np.ndarray, tol: float
+    map_harmonics: np.ndarray, tunes: np.ndarray, n0: np.ndarray, tol: float, most_samples: float
 ) -> Iterator[Solutions]:
     """Those that reach `tol`, of the maps (4, tori, *grid) with the `tunes` and `n0` (3, tori)."""
+    left = set(range(tunes.shape[1]))
+    for solutions in _solve_together(map_harmonics, tunes, n0, tol, most_samples):
+        left -= set(solutions.members.tolist())
+        yield solutions
+    excited = np.array(map_harmonics.shape[2:]) > 1
+    for member in sorted(left) if np.count_nonzero(excited) == 1 else []:
+        own = np.array([member])
+        for count in (count for count in _WIDE_GRIDS if count <= most_samples):
+            maps = fourier.resized(map_harmonics[:, own], tuple(np.where(excited, count, 1)))
+            values = _unit(fourier.synthesize(maps).real).reshape(4, -1)
+            n = averaged_axes(values, tunes[excited, member][0], n0[:, member])
+            guess = fourier.analyze(with_smooth_phase(_spinors_along(n)).reshape(maps[:2].shape))
+            harmonics, eigenvalues, residuals = _solve_on_grid(maps, tunes[:, own], guess, tol)
+            if residuals[0] < tol / 2:
+                yield _oriented(own, harmonics, eigenvalues, tunes[:, own], residuals, n0[:, own])
+                break
+
+
+def _solve_together(
+    map_harmonics: np.ndarray, tunes: np.ndarray, n0: np.ndarray, tol: float, most_samples: float
+) -> Iterator[Solutions]:
+    """From a constant spinor, on a grid that grows for those that need it."""
     shape = map_harmonics.shape[2:]
-    most_samples = min(_MOST_GROWTH * prod(shape), _MOST_SAMPLES)
+    most_samples = min(most_samples, _MOST_GROWTH * prod(shape), _MOST_SAMPLES)
     guesses = list(_spinors_along(n0).T[..., None, None, None])
     is_solved, is_poor = np.zeros((2, len(guesses)), dtype=bool)
     for side in itertools.cycle((-1, 1)):

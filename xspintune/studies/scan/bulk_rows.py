@@ -55,7 +55,8 @@ def rows_of(points: Points, options: Options) -> Rows:
         return {}
     tunes, rows = points.tunes[:, members], {}
     errors = np.array([points.torus_errors[members], points.map_errors[members]])
-    for solutions in solve_batch(harmonics, tunes, n0, options.tol):
+    most_samples = options.max_memory / adaptive.BYTES_PER_SAMPLE
+    for solutions in solve_batch(harmonics, tunes, n0, options.tol, most_samples):
         own = solutions.members
         rows.update(_solved_rows(solutions, errors[:, own], n0[:, own], options))
     for place in (place for place in range(len(members)) if place not in rows):
