@@ -1,16 +1,27 @@
-"""One torus and its spin maps as polynomials in a parameter of the line, through a few nodes."""
+"""One torus and its spin maps along a parameter of the line, interpolated between a few nodes.
+
+The interpolants are polynomials, except that a torus has a pole wherever its tunes cross an orbital
+resonance. Those poles are known from the tunes, and go into a common denominator.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from ..numerics import fourier
 from ..torus.normal_form import Ring
-from ..torus.torus import Torus
+from ..torus.torus import Torus, error_scales
 from .sections import Sections, one_turn_maps
 
 _NUMBERS_IN_CACHE = 1_000_000
+_POLE_REACH = 0.5  # of the range; a polynomial follows a pole that lies further outside
+_SAME_POLE = 1e-3  # of the range: several harmonics grow at one resonance
+_WEAK_DRIVE = 0.02  # of tol. Ignoring a resonance leaves the torus off by a few times its drive
+# A large harmonic also drives its square and its cube, and shows the error of the pole's place.
+_STRONG_DRIVE, _STRONG_ORDER = 10, 3
+_FREE_DEGREES = 3  # of the numerator, beyond those that the poles take
 
 
 class Node(NamedTuple):
@@ -18,19 +29,25 @@ class Node(NamedTuple):
 
     `coordinates` (6, *grid) are the torus's harmonics in x, px, y, py, zeta and pzeta. Those of its
     modes would carry the noise of twiss's search for the closed orbit from node to node.
+    `drives` (3, *grid) is how much a turn adds to each of the latter, relative to the amplitude.
     """
 
     method: str
     tunes: np.ndarray
     coordinates: np.ndarray
     sections: Sections
+    drives: np.ndarray = np.zeros((3, 1, 1, 1))
 
     @classmethod
     def of(cls, ring: Ring, torus: Torus, sections: Sections) -> "Node":
         shape = torus.harmonics.shape[1:]
         coordinates = ring.optics.coordinates(torus.on_grid(shape).reshape(3, -1))
         harmonics = fourier.analyze(coordinates.reshape(6, *shape))
-        return cls(ring.method, torus.tunes, harmonics, sections)
+        scales = error_scales(torus.actions, ring.noise)[:, None, None, None]
+        advances = 2 * np.pi * torus.tunes
+        gaps = fourier.phase_factors(shape, advances) - np.exp(1j * advances)[:, None, None, None]
+        drives = np.abs(torus.harmonics * gaps) / scales
+        return cls(ring.method, torus.tunes, harmonics, sections, drives)
 
     def torus(self, ring: Ring, actions: np.ndarray) -> Torus:
         shape = self.coordinates.shape[1:]
@@ -39,15 +56,23 @@ class Node(NamedTuple):
 
 
 class MapsAlongParameter:
-    """The polynomials through the `nodes`, which stand at the rising `places`."""
+    """The interpolants through the `nodes`, which stand at the rising `places`.
 
-    def __init__(self, places: np.ndarray, nodes: Sequence[Node]) -> None:
+    `poles` has those that matter at `tol`, each as often as its order. `neglected_drive` is
+    the error of the torus at the strongest resonance in the range that has no pole.
+    """
+
+    def __init__(self, places: np.ndarray, nodes: Sequence[Node], tol: float) -> None:
         self.places, self.method = places, nodes[0].method
         gaps = (places[:, None] - places) / (np.ptp(places) / 4 or 1) + np.eye(len(places))
         self._barycentric = 1 / gaps.prod(axis=1)
         self._tunes = np.unwrap([node.tunes for node in nodes], period=1, axis=0)
         grid = tuple(np.max([node.coordinates.shape[1:] for node in nodes], axis=0))
         self._coordinates = np.array([fourier.resized(node.coordinates, grid) for node in nodes])
+
+        drives = [fourier.resized(node.drives, grid).real for node in nodes]
+        self.poles, self.neglected_drive = self._poles(np.max(drives, axis=0), tol)
+        self._barycentric *= ((places[:, None] - self.poles) / (np.ptp(places) or 1)).prod(axis=1)
 
         # Tracking leaves the sign of each quaternion open.
         closed_orbit = np.array([node.sections.closed_orbit for node in nodes])
@@ -58,6 +83,43 @@ class MapsAlongParameter:
         self._series = np.zeros((len(nodes), *shape))
         for padded, node in zip(self._series, nodes, strict=True):
             padded[tuple(map(slice, node.sections.series.shape))] = node.sections.series
+
+    def _poles(self, drives: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
+        """Where a harmonic m of mode j has m·Q − Q_j = integer, the most strongly driven first.
+        And the largest drive of those in the range that are left out."""
+        span, count = np.ptp(self.places), len(self.places) - _FREE_DEGREES
+        if not span:
+            return np.zeros(0), 0.0
+        inside = np.linspace(self.places[0], self.places[-1], 2001)
+        # A spline, since nodes that gather at the poles would make a polynomial swing.
+        tunes = CubicSpline(self.places, self._tunes)(inside)
+        # Outside the range the tunes go on in straight lines.
+        values = np.r_[inside[0] - _POLE_REACH * span, inside, inside[-1] + _POLE_REACH * span]
+        ends = tunes[[0, -1]] + (tunes[[0, -1]] - tunes[[100, -101]]) * 20 * _POLE_REACH
+        tunes = np.vstack([ends[0], tunes, ends[1]])
+        numbers = [m.ravel() for m in fourier.harmonic_numbers(drives.shape[1:])]
+        drives[:, 0, 0, 0] = neglected = 0.0
+        poles: list[float] = []
+        for flat in np.argsort(-drives.ravel())[: np.count_nonzero(drives > _WEAK_DRIVE * tol)]:
+            mode, *place = harmonic = np.unravel_index(flat, drives.shape)
+            sums = tunes @ [m[k] for m, k in zip(numbers, place, strict=True)] - tunes[:, mode]
+            for k in np.flatnonzero(np.diff(np.floor(sums))):
+                share = (np.floor(sums[k : k + 2]).max() - sums[k]) / (sums[k + 1] - sums[k])
+                pole = values[k] + share * (values[k + 1] - values[k])
+                if any(abs(pole - other) < _SAME_POLE * span for other in poles):
+                    continue
+                order = _STRONG_ORDER if drives[harmonic] > _STRONG_DRIVE * tol else 1
+                if len(poles) + order <= count:
+                    poles += order * [pole]
+                elif self.places[0] <= pole <= self.places[-1]:
+                    neglected = max(neglected, float(drives[harmonic]))
+        return np.array(poles), neglected
+
+    def freedom(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of how little the nodes bind the interpolants at these `values`."""
+        with np.errstate(divide="ignore"):
+            to_nodes, to_poles = (np.abs(values[:, None] - to) for to in (self.places, self.poles))
+            return np.log(to_nodes).sum(axis=1) - np.log(to_poles + 1e-300).sum(axis=1)
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The share (values, nodes) of each node at these `values` of the parameter."""

@@ -5,6 +5,7 @@ order), until tracking between the nodes agrees with it. A range in which that d
 in which a node has no optics or no torus, is split in two.
 """
 
+from collections import defaultdict
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -37,6 +38,7 @@ _STALL_NODES, _STALL_ERROR = 6, 1e-5  # so many nodes gain a factor of 3 once er
 _SAME_SETTING = 1e-13  # relative; a spin tune moves by G·γ times that of the energy
 _LINEAR_TUNE_ERROR = 1e-7  # for a mode without action, whose tune is only reported
 _FIRST_TERMS = 7
+_NEAR_POLE, _CROWDED = 0.05, 0.005  # of the range
 
 
 class _Miss(NamedTuple):
@@ -78,43 +80,76 @@ class PathSolver:
             if all(index in done for index in self.path.indices[members].tolist()):
                 continue
             if found := self._interpolated(first, last):
-                yield from self._rows_on(*found, members, done)
+                maps, miss, served = found
+                members = members[np.isin(self.path.values[members], self.values[served])]
+                yield from self._rows_on(maps, miss, members, done)
             elif last - first + 1 >= 2 * _FEWEST_VALUES:
                 middle = (first + last) // 2
                 ranges += [(middle + 1, last), (first, middle)]
 
-    def _interpolated(self, first: int, last: int) -> tuple[MapsAlongParameter, _Miss] | None:
-        """The polynomials between two places, if they can be made to agree with tracking."""
+    def _interpolated(
+        self, first: int, last: int
+    ) -> tuple[MapsAlongParameter, _Miss, np.ndarray] | None:
+        """The maps between two places, and the places that they serve, if tracking agrees."""
         if not all(map(self._add_node, (first, last, (first + last) // 2))):
             return None
-        misses: list[float] = []
+        misses: dict[int, list[float]] = defaultdict(list)  # each further pole is a new start
         while True:
-            places = sorted(place for place in self.nodes if first <= place <= last)
-            nodes = [node for place in places if (node := self.nodes[place])]
-            if len(nodes) < len(places) or len({node.method for node in nodes}) > 1:
+            nodes = {
+                k: node for k, node in sorted(self.nodes.items()) if node and first <= k <= last
+            }
+            if len({node.method for node in nodes.values()}) > 1:
                 return None
-            maps, worst = MapsAlongParameter(self.values[places], nodes), _Miss(0.0, 0.0)
-            for place in self._places_to_check(places):
+            maps = MapsAlongParameter(self.values[list(nodes)], list(nodes.values()), self.tol)
+            if (served := self._served(maps, first, last)) is None:
+                return None
+            worst = _Miss(maps.neglected_drive, 0.0)
+            for place in self._places_to_check(maps, served):
                 worst = _Miss(*np.maximum(worst, self._miss(maps, self.lasts[place])))
                 if not max(worst) <= _ALLOWED * self.tol:
                     break
             else:
-                return maps, worst
-            misses.append(max(worst))
-            if place in self.nodes or len(places) >= _MOST_NODES or _has_stalled(misses):
+                return maps, worst, served
+            (alike := misses[len(maps.poles)]).append(max(worst))
+            if place in self.nodes or len(nodes) >= _MOST_NODES or _has_stalled(alike):
                 return None
-            self._add_node(place, maps.node_at(self.values[place]))
+            if self._is_crowded(maps, place):
+                self.nodes[place] = None
+            else:
+                self._add_node(place, maps.node_at(self.values[place]))
 
-    def _places_to_check(self, places: list[int]) -> list[int]:
-        values = self.values[places[0] : places[-1] + 1]
-        with np.errstate(divide="ignore"):
-            freedom = np.log(np.abs(values[:, None] - self.values[places])).sum(axis=1)
-        gaps = np.split(np.arange(len(values)), np.subtract(places[1:], places[0]))
-        peaks = [gap[np.argmax(freedom[gap])] for gap in gaps if len(gap) > 1]
-        peaks.sort(key=lambda peak: -freedom[peak])
-        # The least bound first, and then others spread over the range.
-        spread = sorted(peaks)[:: max(1, (len(peaks) - 1) // (_N_CHECKS - 1))][:_N_CHECKS]
-        return [places[0] + int(peak) for peak in dict.fromkeys([*peaks[:1], *spread] or [0])]
+    def _is_crowded(self, maps: MapsAlongParameter, place: int) -> bool:
+        """Whether there are as many nodes right beside `place` as poles. A torus so near a
+        resonance is noisy, and one more node would spread that noise over the whole range."""
+        reach = _CROWDED * np.ptp(maps.places)
+        poles, nodes = (np.abs(to - self.values[place]) < reach for to in (maps.poles, maps.places))
+        return bool(0 < poles.sum() <= nodes.sum())
+
+    def _served(self, maps: MapsAlongParameter, first: int, last: int) -> np.ndarray | None:
+        """The places in the range, less the surroundings of each pole at which a node has failed.
+        None if one has failed elsewhere."""
+        places = np.arange(first, last + 1)
+        for failed in (k for k, node in self.nodes.items() if first <= k <= last and not node):
+            distances = np.abs(maps.poles - self.values[failed])
+            if not distances.min(initial=np.inf) < _NEAR_POLE * np.ptp(maps.places):
+                return None
+            from_pole = np.abs(self.values[places] - maps.poles[distances.argmin()])
+            places = places[from_pole > 2 * distances.min()]
+        return places
+
+    def _places_to_check(self, maps: MapsAlongParameter, places: np.ndarray) -> list[int]:
+        """The least bound place first. Then those of a few more gaps, and of all beside a pole."""
+        freedom = maps.freedom(self.values[places])
+        gap_of = np.searchsorted(maps.places, self.values[places])
+        gaps = np.split(np.arange(len(places)), np.flatnonzero(np.diff(gap_of)) + 1)
+        peaks = [gap[np.argmax(freedom[gap])] for gap in gaps if freedom[gap].max() > -np.inf]
+        if not peaks:  # all are nodes, which leaves the rotators to check
+            return [places[0]]
+        at_poles = np.searchsorted(maps.places, maps.poles)[:, None] + [-1, 0, 1]
+        spread = peaks[:: max(1, (len(peaks) - 1) // (_N_CHECKS - 1))][:_N_CHECKS]
+        chosen = [max(peaks, key=freedom.__getitem__), *spread]
+        chosen += [peak for peak in peaks if gap_of[peak] in at_poles]
+        return places[list(dict.fromkeys(chosen))].tolist()
 
     @contextmanager
     def _ring_at(self, member: int) -> Iterator[tuple[Ring, Options, np.ndarray]]:

@@ -106,7 +106,7 @@ def scan(
             worker.shared = FieldSolver(line, point_options)
             warn_of_ring(worker.shared.ring, plan.actions.max(axis=0))
             if len(rows) < len(plan.actions):
-                worker.prepared(worker.shared, plan.groups[0])
+                worker.shared.prepare(plan.actions)
     _solve_missing(worker, rows, executor, saved, with_progress)
     table = _table(plan, rows)
     _warn_of_line(worker, table)

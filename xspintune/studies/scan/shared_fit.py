@@ -20,11 +20,6 @@ FEWEST_POINTS = 64
 _CHECKS_A_BLOCK = 4  # by tracking, beside those of all tori that leave the fitted region
 
 
-def prepare(field_solver: FieldSolver, actions: np.ndarray, shifts: np.ndarray) -> None:
-    """Fit the maps for the tori with these `actions` and tune `shifts` (n, 3)."""
-    field_solver.prepare(actions)
-
-
 def with_tune_shifts(field_solver: FieldSolver, shifts: np.ndarray) -> FieldSolver:
     """The solver of the ring with a further phase advance, which needs no tracking."""
     if not shifts.any():

@@ -52,13 +52,11 @@ class Worker:
             yield from PathSolver(self.line, plan, task).rows(done)
             return
         with suppress(SpinError), plan.applied(self.line, task[0]) as options:
-            field_solver = self.shared or self.prepared(FieldSolver(self.line, options), task)
+            field_solver = self.shared or FieldSolver(self.line, options)
+            if not self.shared:
+                field_solver.prepare(plan.actions[task])
             points = (np.array(task), plan.actions[task], plan.tune_shifts[task])
             yield from shared_fit.rows_on_fit(field_solver, *points)
-
-    def prepared(self, field_solver: FieldSolver, group: list[int]) -> FieldSolver:
-        shared_fit.prepare(field_solver, self.plan.actions[group], self.plan.tune_shifts[group])
-        return field_solver
 
     def run(self, task: Task) -> Rows:
         rows: Rows = {}
@@ -68,7 +66,7 @@ class Worker:
                 with self.plan.applied(self.line, group[0]) as options:
                     if field_solver is None or field_solver is not self.shared:
                         field_solver = FieldSolver(self.line, options, like=field_solver)
-                        self.prepared(field_solver, group)
+                        field_solver.prepare(self.plan.actions[group])
                     near = self._solve_group(field_solver, group, near, rows)
             except SpinError as error:
                 rows.update({index: failed_row(error) for index in group})
