@@ -257,7 +257,7 @@ def resolved(line: xt.Line, name: str) -> Any:
 
 
 def whole_of(line: xt.Line, element: Any) -> Any:
-    """As `magnet_of`, by name. So it holds also before a tracker has linked the slices."""
+    """The parent of a slice or a correction, also before a tracker has linked it, or `element`."""
     parent = parent_name(element)
     return element if parent is None else resolved(line, parent)
 
