@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics import fourier
+from ..numerics.effort import Limit
 from ..numerics.resonance_names import (
     Resonance,
     likeliest_orbital_resonance,
@@ -70,6 +71,13 @@ def failure_reason(
         f"On the spin-orbit resonance {resonance}, where n and -n cannot be told apart. "
         "Change the energy, the tunes or the actions a little."
     )
+
+
+def reason_at_limit(reason: str, errors: Errors, tol: float, limit: Limit) -> str:
+    """What becomes of `reason` if the solve was stopped by its limit on effort."""
+    if max(errors) <= tol:
+        return reason
+    return f"{_above('largest error', max(errors), tol)}. {limit.message}"
 
 
 def _dominant_resonance(solution: Solution) -> Resonance:

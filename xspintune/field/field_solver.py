@@ -1,7 +1,7 @@
 """The set-up that the tori of one line share, and the solution of one of them."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,7 +12,17 @@ from ..errors import ParticleLostError, SpinError, TorusError
 from ..maps import choice, sampling
 from ..maps.fitted import FittedMaps
 from ..numerics import fourier
-from ..numerics.effort import Effort
+from ..numerics.effort import (
+    WITH_TWO_SPINS,
+    Effort,
+    Limit,
+    MaxEffortError,
+    limited,
+    stage,
+    tracked,
+    uncounted,
+    was_cut_short,
+)
 from ..numerics.threads import single_threaded_blas
 from ..solver import adaptive
 from ..solver.problem import Problem, Solution
@@ -32,6 +42,10 @@ _INTEGER_TUNE = 3e-9  # sin(πν) that the rounding of a turn cannot tell from z
 _MOST_TRACKED_SAMPLES = 200_000  # more would take hours on a large ring
 _FITTED_TURN = 1 / 20  # the cost of a turn of the fitted orbit map, in tracked ones
 _CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
+_SHARE_OF_FIT, _SHARE_OF_SAMPLES = (
+    0.7,
+    0.8,
+)  # of the effort that is left, so that later steps have some
 
 
 class FieldSolver:
@@ -43,6 +57,7 @@ class FieldSolver:
     def __init__(self, line: xt.Line, options: Options, like: "FieldSolver | None" = None) -> None:
         self.ring: Ring = ring_for(line, options, like.ring if like else None)
         self.options = replace(options, delta0=self.ring.delta0)
+        self.limit = Limit(self.ring.turn.n_elements, options.max_effort)
         self._on_orbit = self.ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
         self.has_n0 = has_unique_n0(self._on_orbit)
         self.fitted: FittedMaps | None = None
@@ -71,7 +86,9 @@ class FieldSolver:
             most_probes = choice.affordable_probes(self.ring, actions, shapes or None, nonlinear)
         if options.maps == "tracked" or not most_probes or not actions.any():
             return None
-        return choice.fit_inner_maps(self.ring, actions, nonlinear, options.tol, most_probes)
+        with limited(self.limit), stage("fitting maps", _SHARE_OF_FIT), suppress(MaxEffortError):
+            return choice.fit_inner_maps(self.ring, actions, nonlinear, options.tol, most_probes)
+        return None
 
     def require_modes(self, actions: np.ndarray) -> None:
         if actions[..., 2].any() and self.ring.method == "4d":
@@ -98,15 +115,24 @@ class FieldSolver:
             keeps only the field's numbers. A torus outside the fitted region is always checked.
         refit : whether a torus may get a fit of its own if the prepared one is not good enough.
         """
-        effort = effort or Effort()
-        for fitted in self._fits_reaching(actions, refit):
-            # If no torus is found, it may only have left the fitted region.
-            with suppress(TorusError, ParticleLostError):
-                must_check = check_by_tracking or fitted is not self.fitted
-                near = self._solve_with(fitted, actions, near, must_check, effort)
-                if self._fit_suffices(near):
-                    return near
-        return self._solve_with(self.ring, actions, near, True, effort)
+        effort, fields = effort or Effort(), []
+        with limited(self.limit):
+            for fitted in self._fits_reaching(actions, refit):
+                # If no torus is found, it may only have left the fitted region.
+                with suppress(TorusError, ParticleLostError, MaxEffortError):
+                    must_check = check_by_tracking or fitted is not self.fitted
+                    fields.append(
+                        near := self._solve_with(fitted, actions, near, must_check, effort)
+                    )
+                    if self._fit_suffices(near):
+                        return near
+            with suppress(MaxEffortError) if fields else nullcontext():
+                fields.append(self._solve_with(self.ring, actions, near, True, effort))
+                if not was_cut_short():
+                    return fields[-1]
+        best = min(map(data_of, fields), key=lambda data: max(data.errors))
+        reason = convergence.reason_at_limit(best.reason, best.errors, self.options.tol, self.limit)
+        return SpinField(self.ring.line, best._replace(reason=reason))
 
     def _fits_reaching(self, actions: np.ndarray, refit: bool) -> Iterator[FittedMaps]:
         if self.fitted and actions.any() and self.fitted.region.reaches(actions):
@@ -126,8 +152,12 @@ class FieldSolver:
         ring, tol, effort = self.ring, self.options.tol, effort or Effort()
         if isinstance(maps, FittedMaps):
             orbit_map = effort.counted(maps.orbit_map, _FITTED_TURN)
-            return TorusFinder(orbit_map, ring.tunes, ring.noise, tol, maps.region.drift)
-        return TorusFinder(effort.counted(ring.orbit_map), ring.tunes, ring.noise, tol)
+            return TorusFinder(
+                orbit_map, ring.tunes, ring.noise, tol, maps.region.drift, self.limit
+            )
+        return TorusFinder(
+            effort.counted(tracked(ring.orbit_map)), ring.tunes, ring.noise, tol, limit=self.limit
+        )
 
     def _solve_with(
         self,
@@ -159,20 +189,29 @@ class FieldSolver:
         ring, maps = self.ring, maps or self.ring
         n0 = self.closed_orbit.n0 if self.has_n0 or not torus.excited.any() else None
         guess = None if near is None else near.harmonics
-        outcome = self._spin_solution(maps, torus, n0, guess, effort or Effort())
+        with limited(self.limit):
+            outcome = self._spin_solution(maps, torus, n0, guess, effort or Effort())
+            is_cut_short = was_cut_short()
         outcome, closed_orbit = (
             self._without_n0(outcome) if n0 is None else (outcome, self.closed_orbit)
         )
         off_grid = OffGridErrors(ring, torus, outcome.solution, self.options.torus == "nonlinear")
         errors = convergence.Errors(outcome.residual, torus.error)
         if isinstance(maps, FittedMaps):
-            errors = off_grid.by_fit(errors, maps)
+            with uncounted():
+                errors = off_grid.by_fit(errors, maps)
             check_by_tracking = check_by_tracking or not maps.region.holds(torus)
         samples = TrackedSamples.tracked(
             ring.turn, off_grid.coordinates(_N_TRACKED_SAMPLES * check_by_tracking)
         )
         if check_by_tracking:
-            errors = off_grid.by_tracking(errors, samples, maps)
+            with uncounted():
+                errors = off_grid.by_tracking(errors, samples, maps)
+        reason = convergence.failure_reason(
+            outcome.solution, errors, closed_orbit.n0, self.options, outcome.out_of_room
+        )
+        if is_cut_short:
+            reason = convergence.reason_at_limit(reason, errors, self.options.tol, self.limit)
         data = FieldData(
             options=self.options,
             optics=ring.optics,
@@ -182,9 +221,7 @@ class FieldSolver:
             samples=samples,
             errors=errors,
             maps="tracked" if maps is ring else "fitted",
-            reason=convergence.failure_reason(
-                outcome.solution, errors, closed_orbit.n0, self.options, outcome.out_of_room
-            ),
+            reason=reason,
             spectrum=outcome.spectrum,
         )
         return SpinField(ring.line, data)
@@ -210,22 +247,31 @@ class FieldSolver:
             allowed = effort.most_samples * adaptive.BYTES_PER_SAMPLE
             settings = settings._replace(max_memory=min(settings.max_memory, allowed))
         most_samples = int(settings.max_memory / adaptive.BYTES_PER_SAMPLE)
+        spin_map: sampling.SpinMap = maps.spin_map
         if maps is self.ring:
             most_samples = min(most_samples, _MOST_TRACKED_SAMPLES)
+            spin_map = tracked(spin_map, WITH_TWO_SPINS)
         if shape := self.options.shape_for(torus.actions):
-            quaternions = sampling.maps_on_grid(maps.spin_map, torus, shape, most_samples)
-            return adaptive.solve_on_grid(Problem(quaternions, torus.tunes, n0), settings, guess)
+            # A fixed grid is a stated effort already, which the default limit does not overrule.
+            with stage("spins") if self.options.max_effort else uncounted():
+                quaternions = sampling.maps_on_grid(spin_map, torus, shape, most_samples)
+                return adaptive.solve_on_grid(
+                    Problem(quaternions, torus.tunes, n0), settings, guess
+                )
         start = None
         if maps is not self.ring and guess is not None and guess[0].size < _CHEAP_TO_SAMPLE:
             start = tuple(np.maximum(guess.shape[1:], 7 * torus.excited).tolist())
-        harmonics = sampling.resolved_harmonics(
-            maps.spin_map, torus, settings.tol / 10, most_samples, start
-        )
+        with stage("sampling maps", _SHARE_OF_SAMPLES):
+            harmonics = sampling.resolved_harmonics(
+                spin_map, torus, settings.tol / 10, most_samples, start
+            )
         if start:  # so that the grid can also shrink along a scan
             harmonics = fourier.resized(
                 harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
             )
-        outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
-        if fourier.truncation_errors(harmonics).max() > max(settings.tol, sampling.ROUNDING):
-            return outcome._replace(out_of_room=True)
+        with stage("solving"):
+            outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
+        left_out = float(fourier.truncation_errors(harmonics).max())
+        if left_out > max(settings.tol, sampling.ROUNDING):
+            return outcome._replace(residual=max(outcome.residual, left_out), out_of_room=True)
         return outcome

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..elements.rotator import unit_vector
 from ..errors import SpinError
 from ..numerics import fourier
+from ..numerics.effort import require_limit
 from ..solver.adaptive import Settings
 
 ACTIONS = ("jx", "jy", "jzeta")
@@ -40,6 +41,7 @@ class Options:
     orientation: Sequence[float] | None = None
     max_memory: float = 2e9
     energy_loss: bool = False
+    max_effort: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -55,6 +57,8 @@ class Options:
             )
         _require_between("tol", self.tol, 0, 1)
         _require_between("max_memory", self.max_memory, 0, np.inf)
+        if self.max_effort is not None:
+            require_limit("max_effort", self.max_effort)
         if self.delta0 is not None:
             _require_between("delta0", self.delta0, -1, np.inf)
         if self.orientation is not None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import xtrack as xt
 
 from ..errors import ConvergenceWarning, SpinError, SpinTransportWarning
+from ..numerics import effort
 from .closed_orbit import warn_of_ring
 from .field_solver import FieldSolver
 from .model_error import model_warning
@@ -31,6 +32,7 @@ def spin_field(
     orientation: Sequence[float] | None = None,
     max_memory: float = Options.max_memory,
     energy_loss: bool = False,
+    max_effort: float | None = None,
 ) -> SpinField:
     """The invariant spin field and the spin tune on the torus with the given actions.
 
@@ -64,6 +66,11 @@ def spin_field(
     energy_loss : bool
         Whether the beam sits at the synchronous phase, where the RF makes up for its radiation, as
         in `derbenev_kondratenko`. This lowers the synchrotron tune. It has no effect in 4D.
+    max_effort : float
+        The most work that fits, torus, maps and solver may take together, as the number of
+        particle-turns with spin that this line would track in about the same time. The best result
+        so far is then returned, with its errors. By default 4e7 over the number of elements, which
+        is tens of seconds, and at least 100,000. ``np.inf`` lifts the limit.
 
     Returns
     -------
@@ -74,19 +81,22 @@ def spin_field(
     Raises
     ------
     SpinError
-        For bad input, a lost particle, or actions at which no torus exists.
+        For bad input, a lost particle, actions at which no torus exists, or a `max_effort` that
+        ends before there is any result.
     """
     options = Options(
         *(at, method, delta0, torus, maps, solver, corners, n_samples, tol, orientation),
         max_memory=max_memory,
         energy_loss=energy_loss,
+        max_effort=max_effort,
     )
     actions = checked_actions(jx, jy, jzeta)
     if actions.ndim > 1:
         raise SpinError("spin_field takes one number for each action. For many, use xst.scan.")
     field_solver = FieldSolver(line, options)
-    field_solver.prepare(actions[None])
-    field = field_solver.solve(actions)
+    with effort.limited(field_solver.limit, with_progress=True):
+        field_solver.prepare(actions[None])
+        field = field_solver.solve(actions)
     warn_of_ring(field_solver.ring, actions)
     if field.converged and (
         message := model_warning(field_solver, actions, field.spin_tune, field)

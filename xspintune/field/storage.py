@@ -21,7 +21,7 @@ from .tracked_samples import TrackedSamples
 
 FORMAT = "xspintune.SpinField"
 # Renaming a stored attribute needs a new version, and a migration in `read`. Version 1 lacks
-# `options.energy_loss` and `witness.losses`, whose defaults are right for it.
+# `options.energy_loss`, `options.max_effort` and `witness.losses`, whose defaults are right for it.
 FORMAT_VERSION = 2
 _KEYS = {"samples": "witness"}  # where the file's key is not the attribute's name
 _MEMBERS = {

@@ -64,31 +64,42 @@ class Basis:
 
     A power of mode k counts `weights[k]` times towards `order`, so a weak mode gets few terms.
     Powers of one mode alone are cheap, and go on to `pure_orders[k]`.
+
+    The real part of the last mode is zeta, which acts only through the RF: weakly, but as a sine.
+    With `zeta_orders`, its n-th power counts as much as entry n of these.
     """
 
     def __init__(
-        self, region: Region, weights: np.ndarray, order: int, pure_orders: np.ndarray
+        self,
+        region: Region,
+        weights: np.ndarray,
+        order: int,
+        pure_orders: np.ndarray,
+        zeta_orders: np.ndarray | None = None,
     ) -> None:
         self.region, radii = region, region.outer
         self.scales = np.divide(1, radii, out=np.zeros(3), where=radii > 0)
         index_of: dict[tuple[int, ...], int] = {(0,) * 6: 0}
         recipe = [(0, 0)]
         orders = [0.0]
-        queue = list(index_of)
+        queue, variables = list(index_of), np.flatnonzero(np.repeat(radii, 2)).tolist()
+        counts = weights.tolist(), None if zeta_orders is None else zeta_orders.tolist()
         for powers in queue:  # grows as we go, so that each monomial comes after its parent
-            for variable in np.flatnonzero(np.repeat(radii, 2)):
-                raised = tuple(power + (k == variable) for k, power in enumerate(powers))
+            for variable in variables:
+                raised = (*powers[:variable], powers[variable] + 1, *powers[variable + 1 :])
                 if raised in index_of:
                     continue
-                degrees = np.add(raised[0::2], raised[1::2])
-                is_pure = degrees.sum() == degrees[variable // 2] <= pure_orders[variable // 2]
-                if is_pure or degrees @ weights <= order + 1e-9:
+                mode, own_order = variable // 2, _order_of(raised, *counts)
+                is_pure = sum(raised) == sum(raised[2 * mode : 2 * mode + 2]) <= pure_orders[mode]
+                if is_pure or own_order <= order + 1e-9:
                     index_of[raised] = len(recipe)
-                    recipe.append((index_of[powers], int(variable)))
-                    orders.append(min(degrees @ weights, order))
+                    recipe.append((index_of[powers], variable))
+                    orders.append(min(own_order, order))
                     queue.append(raised)
         self.parents, self.factors = np.array(recipe, dtype=np.int64).T.copy()
         self.size, self.orders = len(recipe), np.array(orders)
+        # Its orders go by Chebyshev's polynomials, and the n-th of those has 2ⁿ times the power.
+        self.excess = 2.0 ** np.array([powers[4] * (zeta_orders is not None) for powers in queue])
 
     def variables(self, modes: np.ndarray) -> np.ndarray:
         scaled = self.region.centred(modes) * self.scales[:, None]
@@ -103,6 +114,18 @@ class Basis:
         return monomials.T
 
 
+def _order_of(powers: tuple[int, ...], weights: list[float], of_zeta: list[float] | None) -> float:
+    x, y, (zeta, energy) = sum(powers[:2]), sum(powers[2:4]), powers[4:]
+    betatron = x * weights[0] + y * weights[1]
+    if of_zeta is None:
+        return betatron + (zeta + energy) * weights[2]
+    last = len(of_zeta) - 1
+    direct = energy * weights[2] + of_zeta[min(zeta, last)]
+    # On the way to a cavity the energy turns into zeta, as strongly as the cavity turns it back.
+    by_slip = of_zeta[min(zeta + energy, last)] + energy * max(of_zeta[1] - 1, 0.5)
+    return betatron + min(direct, by_slip)
+
+
 class Interpolation:
     """Where to probe, so that the polynomials of a `basis` are fixed well in its region."""
 
@@ -114,6 +137,7 @@ class Interpolation:
         # Coefficients are expected to fall off just fast enough for this order to suffice.
         highest = basis.orders.max()
         expected = (_NEGLIGIBLE * 2**highest) ** (basis.orders / (highest + 1))
+        expected = np.minimum(expected * basis.excess, np.maximum(expected, 1))
         values = basis.matrix(self.candidates) * expected
         left, sizes, right = scipy.linalg.svd(values, full_matrices=False)
         kept = sizes > _NEGLIGIBLE / 10 * sizes[0]

@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 
-from ..errors import ParticleLostError, SpinError
-from ..numerics import fourier, rotations
+from ..errors import ParticleLostError, SpinError, TorusError
+from ..numerics import effort, fourier, rotations
 from ..torus.invariant import TorusFinder
 from ..torus.normal_form import Ring
 from ..torus.torus import Torus, error_scales
@@ -61,7 +61,7 @@ def _is_mild(ring: Ring, actions: np.ndarray) -> bool:
 def fit_maps(
     ring: Ring, actions: np.ndarray, nonlinear: bool, tol: float, most_probes: float = np.inf
 ) -> FittedMaps | None:
-    """Maps for the tori `actions` (n, 3). Raises `ParticleLostError` if the outermost is lost."""
+    """Maps for the tori `actions` (n, 3). It is an error if the outermost is lost or no torus."""
     smallest, largest = actions.min(axis=0), actions.max(axis=0)
     if not nonlinear:
         region = Region(np.sqrt(2 * smallest), np.sqrt(2 * largest), np.zeros((3, 3)))
@@ -82,21 +82,24 @@ def fit_maps(
 
 def _rough_torus(ring: Ring, actions: np.ndarray, scales: np.ndarray) -> tuple[Torus, np.ndarray]:
     """About where the torus lies, and how its centre drifts with the actions."""
-    finder = TorusFinder(ring.orbit_map, ring.tunes, ring.noise, tol=1e-4)
+    orbit_map = effort.tracked(ring.orbit_map)
+    finder = TorusFinder(orbit_map, ring.tunes, ring.noise, tol=_POOR_FIT)
     drift = np.zeros((3, 3), dtype=complex)
     for mode in np.flatnonzero(actions):
-        torus = finder.rough(actions * np.eye(3)[mode])
-        if mode < 2:
+        if mode == 2:
+            torus = finder.synchrotron_torus(actions[2])
+        else:
+            torus = finder.rough(actions * np.eye(3)[mode])
             drift[:, mode] = torus.harmonics[:, 0, 0, 0] / (2 * actions[mode])
     if np.count_nonzero(actions) == 1:
         return torus, drift
     # A crude polynomial costs fewer turns than iterating on a grid of two or three angles.
     amplitudes, is_mode = np.sqrt(2 * actions), np.arange(3) < ring.optics.n_modes
     region = Region(0.8 * amplitudes, np.maximum(1.2 * amplitudes, 0.03 * scales * is_mode), drift)
-    basis = Basis(region, np.where(actions > 0, 1, 2), 3, np.where(actions > 0, 5, 1))
+    basis = Basis(region, np.where(actions > 0, 1, 2), 3, np.where(actions > 0, [5, 5, 9], 1))
     interpolation = Interpolation(basis, np.random.default_rng(0))
     starts = interpolation.further_points(np.zeros((3, 0), dtype=complex))
-    crude = OrbitFit.through(interpolation, starts, ring.orbit_map(starts))
+    crude = OrbitFit.through(interpolation, starts, orbit_map(starts))
     return replace(finder, orbit_map=crude, drift=drift).rough(actions), drift
 
 
@@ -122,7 +125,7 @@ def fit_inner_maps(
         tried = len(inside)
         try:
             maps = fit_maps(ring, inside, nonlinear, tol, most_probes)
-        except ParticleLostError:
+        except (ParticleLostError, TorusError):
             continue
         if maps is None or maps.error < tol or most_probes == np.inf:
             return maps

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ParticleLostError
-from ..numerics import rotations
+from ..numerics import effort, rotations
 from .basis import Basis, Interpolation, Region
 from .kernel import polynomials
+
+_WORK_A_PRODUCT = 1e-4  # see `effort`
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class OrbitFit:
     def __call__(self, modes: np.ndarray) -> np.ndarray:
         if not np.abs(modes).max() < 10 * self.basis.region.outer.max() + 1e-2:
             raise ParticleLostError("The motion leaves the region where the maps were fitted.")
+        effort.spend(_WORK_A_PRODUCT * self.coefficients.size * modes.shape[1])
         real, imaginary = np.split(polynomials(self.basis, self.coefficients, modes, False), 2)
         return real + 1j * imaginary
 
@@ -44,6 +47,7 @@ class SpinFit:
     error: float = np.inf
 
     def __call__(self, modes: np.ndarray) -> np.ndarray:
+        effort.spend(_WORK_A_PRODUCT * self.coefficients.size * modes.shape[1])
         relative = polynomials(self.basis, self.coefficients, modes, compose=True)
         return rotations.normalized(rotations.compose(self.on_closed_orbit, relative))
 

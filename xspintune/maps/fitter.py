@@ -1,14 +1,16 @@
 """Fitting the maps of a ring, one order after another. Probes, once tracked, serve again."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
-from ..numerics import rotations
+from ..numerics import effort, rotations
 from ..numerics.stopping import BestSoFar
 from ..torus.normal_form import Ring
+from ..torus.torus import error_scales
 from .basis import Basis, Interpolation, Region
 from .fitted import FittedMaps, OrbitFit, SpinFit
 
@@ -18,6 +20,9 @@ _MOST_SECTIONS = 1024
 _MOST_TERMS = 1500
 _LOWEST_ORDER, _HIGHEST_ORDER = 3, 16
 _N_CHECKS = 6
+_ZETA_PROBES = 28  # enough for a whole bucket, also of a second harmonic
+_ROUNDED_UP = 0.25  # an order that is only just too high still counts, since the sizes are rough
+_WORK_A_CUBED_TERM = 2e-3  # see `effort`
 _GAIN, _PATIENCE = 0.5, 3  # of higher orders; symmetry can make every other one useless
 _ORBIT_PROBE = 0.5  # the cost of a probe without spins
 _DECAY = 20  # about how much smaller each order is than the one before
@@ -56,6 +61,8 @@ class MapFitter:
         # The probes so far: where they start and end, and their spin rotations up to each stop.
         self.starts = self.ends = np.zeros((3, 0), dtype=complex)
         self.relative = np.zeros((4, len(self.stops), 0))
+        self.zeta_sizes = self._zeta_sizes() if excited[2] else None
+        self.latest: tuple[int, Interpolation] | None = None  # with its order
 
     def fit(self, orbit_scales: np.ndarray | None) -> FittedMaps | None:
         """`orbit_scales` is what the orbit's error is relative to; None if it is not needed."""
@@ -75,9 +82,11 @@ class MapFitter:
         self, fit: Callable[[Interpolation, np.ndarray], Fit], probe_cost: float
     ) -> Fit | None:
         best: BestSoFar[Fit | None] = BestSoFar(None, _GAIN)
-        while best.error >= self.tol and best.idle < _PATIENCE and (plan := self._plan(probe_cost)):
-            best.add(current := fit(*plan), current.error)
-            if best.error >= self.tol:
+        with suppress(effort.MaxEffortError):
+            while best.idle < _PATIENCE and (plan := self._plan(probe_cost)):
+                best.add(current := fit(*plan), current.error)
+                if best.error < self.tol:
+                    break
                 self.order += 2 if best.error > _TWO_ORDERS_SHORT * self.tol else 1
         if best.result is not None and best.error >= self.tol:
             self.order = int(np.ceil(best.result.basis.orders.max()))
@@ -85,21 +94,50 @@ class MapFitter:
 
     def _plan(self, probe_cost: float) -> tuple[Interpolation, np.ndarray] | None:
         """The present order's polynomials and further probes, or None if they are too many."""
+        if self.latest and self.latest[0] == self.order:
+            return self.latest[1], self.starts[:, :0]
         pure_orders = np.where(self.excited, self.order + 2, self.order // 2)
         # However weak a mode is, its products with the strongest are needed.
         basis = Basis(
-            self.region, np.minimum(self.weights, self.order - 1), self.order, pure_orders
+            self.region,
+            np.minimum(self.weights, self.order - 1),
+            self.order,
+            pure_orders,
+            self._zeta_orders(),
         )
         if self.order > _HIGHEST_ORDER or basis.size > _MOST_TERMS:
             return None
+        effort.spend(_WORK_A_CUBED_TERM * basis.size**3)
         interpolation = Interpolation(basis, self.rng)
         further = interpolation.further_points(self.starts)
         if probe_cost * further.shape[1] > self.probes_left:
             return None
         self.probes_left -= probe_cost * further.shape[1]
+        self.latest = self.order, interpolation
         return interpolation, further
 
+    def _zeta_sizes(self) -> np.ndarray:
+        """How much a turn depends on each power of zeta, and those above, beside the amplitude."""
+        line = np.polynomial.chebyshev.chebpts1(_ZETA_PROBES)
+        outer = self.region.outer
+        starts = self.region.uncentred(outer[:, None] * [0 * line + 1j, 0 * line + 1j, line])
+        changes = effort.tracked(self.ring.orbit_map)(starts) - starts
+        scales = error_scales(outer**2 / 2 * self.excited, self.ring.noise)
+        series = np.polynomial.chebyshev.chebfit(line, changes.T / scales, _ZETA_PROBES - 1)
+        return np.maximum.accumulate(np.abs(series).max(axis=1)[::-1])[::-1]
+
+    def _zeta_orders(self) -> np.ndarray | None:
+        """As if the orders fell off evenly, from one at the first to a negligible size at ours."""
+        if self.zeta_sizes is None:
+            return None
+        negligible = max(self.tol / _DECAY, 3 * self.zeta_sizes[-1], 1e-15)  # or else rounding
+        depths = np.log(np.clip(self.zeta_sizes[1:], 1e-300, 1)) / np.log(
+            min(negligible, 1 / _DECAY)
+        )
+        return np.array([0, *np.floor(_ROUNDED_UP + 1 + (self.order - 1) * depths), np.inf])
+
     def _tracked(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        effort.spend_turns(effort.WITH_TWO_SPINS * starts.shape[1])
         optics = self.ring.optics
         ends, history = self.ring.turn.history(optics.coordinates(starts), self.stops)
         return optics.modes(ends), history
@@ -150,7 +188,7 @@ class MapFitter:
         self, interpolation: Interpolation, further: np.ndarray, scales: np.ndarray
     ) -> OrbitFit:
         if further.size:
-            self._remember(further, self.ring.orbit_map(further))
+            self._remember(further, effort.tracked(self.ring.orbit_map)(further))
         maps = OrbitFit.through(interpolation, self.starts, self.ends)
         error = (np.abs(maps(self.checks) - self.check_ends) / scales[:, None]).max()
         return replace(maps, error=float(error))

@@ -1,12 +1,14 @@
 """Spin maps on a grid of angles, as SU(2) with a sign that is continuous over the torus."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from math import prod
 
 import numpy as np
 
-from ..numerics import fourier
-from ..torus.torus import Torus
+from ..numerics import effort, fourier
+from ..torus.chromatic import SwingingTorus
+from ..torus.torus import Torus, error_scales
 
 SpinMap = Callable[[np.ndarray], np.ndarray]
 # Neighbours further apart than about 90° leave the sign in doubt.
@@ -49,18 +51,36 @@ def resolved_harmonics(
     start: fourier.Shape | None = None,
 ) -> np.ndarray:
     """The harmonics of the maps, on a grid that leaves out less than `tol`."""
-    shape = start or _first_shape(spin_map, torus, tol)
+    swinging = SwingingTorus.of(torus, error_scales(torus.actions, np.zeros(3)), tol / 100)
+    if swinging.swing:
+        start = None
+    shape = start or _first_shape(spin_map, swinging, tol)
+    while True:
+        grids = _on_finer_grids(spin_map, swinging, shape, tol, most_samples)
+        try:
+            harmonics = deque(effort.while_affordable(grids), maxlen=1)[0]
+            break
+        except effort.MaxEffortError:  # a coarse result is better than none
+            most_samples = min(most_samples, prod(shape)) // 2
+            if most_samples < 3 ** np.count_nonzero(torus.excited):
+                raise
+    return swinging.swing.resampled(harmonics, tol / 10) if swinging.swing else harmonics
+
+
+def _on_finer_grids(
+    spin_map: SpinMap, torus: Torus, shape: fourier.Shape, tol: float, most_samples: int
+) -> Iterator[np.ndarray]:
     while not _fits(shape, most_samples) and max(shape) > 3:
         shape = tuple(n if n < max(shape) else n - 2 for n in shape)
     previous = np.inf
     while True:
         quaternions, in_doubt = _sampled(spin_map, torus, shape)
-        harmonics = fourier.analyze(quaternions)
+        yield (harmonics := fourier.analyze(quaternions))
         tails = np.where(in_doubt, 1, fourier.truncation_errors(harmonics))
         at_rounding = previous / 2 < tails.max() < ROUNDING
         previous, shape = tails.max(), fourier.grown(shape, tails > tol, _GROWTH)
         if tails.max() <= tol or at_rounding or not _fits(shape, most_samples):
-            return harmonics
+            return
 
 
 def _first_shape(spin_map: SpinMap, torus: Torus, tol: float) -> fourier.Shape:
@@ -72,7 +92,7 @@ def _first_shape(spin_map: SpinMap, torus: Torus, tol: float) -> fourier.Shape:
     moved = Torus(torus.actions, torus.tunes, torus.harmonics * elsewhere)
     for mode in np.flatnonzero(torus.excited):
         cut = tuple(_FIRST_SIZE if other == mode else 1 for other in range(3))
-        harmonics = resolved_harmonics(spin_map, moved, tol, _MOST_SAMPLES_A_MODE, cut)
+        *_, harmonics = _on_finer_grids(spin_map, moved, cut, tol, _MOST_SAMPLES_A_MODE)
         shape[mode] = max(fourier.shape_holding(harmonics, tol / 3)[mode], 5)
     return tuple(shape)
 

@@ -13,6 +13,7 @@ import scipy.fft
 Shape = tuple[int, ...]
 MODES = ("x", "y", "zeta")
 GRID_AXES = (-3, -2, -1)
+LEAST_GAP = 1e-11  # a smaller denominator counts as a resonance
 
 
 @functools.lru_cache(maxsize=64)
@@ -141,6 +142,13 @@ def grown(shape: Shape, modes: Iterable[bool], factor: float = 1.5) -> Shape:
     return tuple(next_size(n * factor) if grow else n for n, grow in zip(shape, modes, strict=True))
 
 
-def safe_inverse(denominators: np.ndarray, floor: float | np.ndarray = 1e-11) -> np.ndarray:
+def rising_at_edges(shape: Shape, heights: Iterable[float]) -> np.ndarray:
+    """Next to nothing, but for the highest harmonics of each mode, which hold mostly aliasing."""
+    numbers = zip(heights, harmonic_numbers(shape), strict=True)
+    x, y, zeta = (height * (m / max(m.max(), 1)) ** 8 for height, m in numbers)
+    return x + y + zeta
+
+
+def safe_inverse(denominators: np.ndarray, floor: float | np.ndarray = LEAST_GAP) -> np.ndarray:
     """1/d, and zero instead of infinity on a resonance."""
     return denominators.conj() / (np.abs(denominators) ** 2 + floor**2)

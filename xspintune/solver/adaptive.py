@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SpinError
-from ..numerics import fourier, rotations
+from ..numerics import effort, fourier, rotations
 from ..numerics.stopping import BestSoFar
 from . import dense
 from .iterative import solve_iteratively
@@ -17,6 +17,8 @@ from .sodom1 import solve_sodom1
 
 BYTES_PER_SAMPLE = 1600
 _MOST_SAMPLES_A_MODE = 20_000
+_GROWTHS = (1.5, 1.25)  # the second for a large grid, or where the first does not fit
+_WORK_A_SAMPLE = 1.5  # to set a grid up and to check its solution; see `effort`
 # Finer grids gain nothing until they reach a resonant harmonic, so several are tried. Fewer are
 # where the residual is near rounding, or each grid is costly.
 _GAIN, _PATIENCE, _SHORT_PATIENCE = 0.7, 6, 2
@@ -78,12 +80,20 @@ def solve_to_tolerance(
     shape = map_harmonics.shape[1:]
     if guess is not None:
         shape = tuple(np.maximum(shape, fourier.shape_holding(guess, settings.tol / 300)).tolist())
-    outcome = _first_good(_on_finer_grids(problem_on, shape, settings, guess), settings.tol)
+    outcome = _first_good(
+        effort.while_affordable(_on_finer_grids(problem_on, shape, settings, guess)), settings.tol
+    )
     if settings.solver == "auto":
         return outcome
     # The other solvers are too slow or too frail to find the grid themselves.
     other = solve_on_grid(problem_on(outcome.solution.shape), settings)
     return other._replace(out_of_room=outcome.out_of_room)
+
+
+def _fits(shape: fourier.Shape, settings: Settings) -> bool:
+    return (
+        max(shape) <= _MOST_SAMPLES_A_MODE and prod(shape) * BYTES_PER_SAMPLE <= settings.max_memory
+    )
 
 
 def _first_good(outcomes: Iterator[Outcome], tol: float) -> Outcome:
@@ -110,11 +120,9 @@ def _on_finer_grids(
         solution = solve_iteratively(problem, guess)
         residuals, guess = problem.residuals(solution), solution.harmonics
         yield Outcome(solution, float(residuals.max()))
-        shape = fourier.grown(
-            shape, fourier.coarsest(fourier.truncation_errors(guess)) & (residuals > 0)
-        )
-        if (
-            max(shape) > _MOST_SAMPLES_A_MODE
-            or prod(shape) * BYTES_PER_SAMPLE > settings.max_memory
-        ):
+        coarse = fourier.coarsest(fourier.truncation_errors(guess)) & (residuals > 0)
+        is_large = prod(shape) > _LARGE_GRID
+        finer = (fourier.grown(shape, coarse, factor) for factor in _GROWTHS[is_large:])
+        if not (shape := next((each for each in finer if _fits(each, settings)), ())):
             return
+        effort.spend(_WORK_A_SAMPLE * prod(shape))

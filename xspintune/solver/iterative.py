@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..numerics import fourier, rotations
+from ..numerics import effort, fourier, rotations
 from ..numerics.stopping import BestSoFar
 from ..numerics.threads import single_threaded_blas
 from .problem import Problem, Solution
@@ -20,10 +20,14 @@ from .problem import Problem, Solution
 # certain, and one that is likely to be of it.
 _ROUNDING, _SOLVED, _CLOSE, _PROMISING = 2e-14, 1e-11, 1e-3, 3e-2
 _GAIN, _PATIENCE, _MOST_STEPS = 0.7, 3, 40
+_TURNS_A_STEP = 6  # the cost of a Newton step
 _RELAPSE = 30  # a close residual that rises by this factor shows that aliasing has taken over
 _EIGENVECTOR = 1e-6  # a residual; the eigenvalue's error is about its square
 _FILTER_TURNS = (48, 384, 3072)
 _MOST_FILTER_WORK = 2e7  # turns times samples: a few seconds
+_LEAST_GAP_AT_EDGE = 0.03
+
+_Floor = float | np.ndarray  # the least gap that each harmonic is divided by
 
 
 class _Iterate(NamedTuple):
@@ -41,9 +45,9 @@ def solve_iteratively(
     The spinor has unit length at each sample, which a grid that is too coarse does not allow
     exactly. With `exact`, it is then refined into the eigenvector of the dense matrix.
     """
-    best = None
-    for start, is_filtered in _starts(problem, guess):
-        found = _centred(problem, _newton(problem, start))
+    best, floor = None, fourier.LEAST_GAP if exact else _least_gaps(problem.shape)
+    for start, is_filtered in effort.while_affordable(_starts(problem, guess)):
+        found = _centred(problem, _newton(problem, start, floor), floor)
         if best is None or found.residual < best.residual:
             best = found
         # Stop when the grid, and not the start, is what limits the residual.
@@ -58,6 +62,13 @@ def solve_iteratively(
     return problem.solution(best.spinor, best.eigenvalue)
 
 
+def _least_gaps(shape: fourier.Shape) -> _Floor:
+    """Synchrotron sidebands lie so dense that some are always resonant, and blow aliasing up."""
+    if shape[2] == 1 or shape[:2] == (1, 1):
+        return fourier.LEAST_GAP
+    return fourier.LEAST_GAP + fourier.rising_at_edges(shape, 3 * [_LEAST_GAP_AT_EDGE])
+
+
 def _starts(problem: Problem, guess: np.ndarray | None) -> Iterator[tuple[np.ndarray, bool]]:
     if guess is not None:
         yield fourier.synthesize(fourier.resized(guess, problem.shape)), False
@@ -66,6 +77,11 @@ def _starts(problem: Problem, guess: np.ndarray | None) -> Iterator[tuple[np.nda
     yield _filtered(problem, _FILTER_TURNS[0]), not affordable
     for n_turns in affordable:
         yield _filtered(problem, n_turns), True
+
+
+def _work_of_turn(problem: Problem) -> float:
+    """See `effort`."""
+    return 30 + problem.step_back.size / 10
 
 
 def _filtered(problem: Problem, n_turns: int) -> np.ndarray:
@@ -77,6 +93,7 @@ def _filtered(problem: Problem, n_turns: int) -> np.ndarray:
             yield spinor
             spinor = problem.turn(spinor)
 
+    effort.spend(2 * n_turns * _work_of_turn(problem))
     window = np.hanning(n_turns + 2)[1:-1]
     zero_harmonics = np.array([spinor.mean(axis=fourier.GRID_AXES) for spinor in history()])
     spectrum = np.fft.fft(window[:, None] * zero_harmonics, 16 * n_turns, axis=0)
@@ -94,38 +111,43 @@ def _assessed(spinor: np.ndarray, turned: np.ndarray) -> _Iterate:
     return _Iterate(float(residual), spinor, eigenvalue)
 
 
-def rephased(problem: Problem, spinor: np.ndarray, turned: np.ndarray) -> np.ndarray:
+def rephased(
+    problem: Problem, spinor: np.ndarray, turned: np.ndarray, floor: _Floor = fourier.LEAST_GAP
+) -> np.ndarray:
     """Ψ·exp(iu), with u(φ) such that the phase advance of a turn is the same at all angles."""
     advance = np.angle(rotations.overlap(spinor, turned))
     for axis in fourier.GRID_AXES:
         advance = np.unwrap(advance, axis=axis) if problem.shape[axis] > 1 else advance
-    harmonics = fourier.analyze(advance) * fourier.safe_inverse(1 - problem.step_back)
+    harmonics = fourier.analyze(advance) * fourier.safe_inverse(1 - problem.step_back, floor)
     return spinor * np.exp(1j * fourier.synthesize(harmonics).real)
 
 
-def _tilted(problem: Problem, spinor: np.ndarray, turned: np.ndarray) -> np.ndarray:
+def _tilted(problem: Problem, spinor: np.ndarray, turned: np.ndarray, floor: _Floor) -> np.ndarray:
     """Ψ + βΨ̂, with β(φ) such that a turn no longer tilts the spinor."""
     eigenvalue = np.exp(1j * np.angle(np.vdot(spinor, turned)))
     opposite = rotations.partner(spinor)
     gaps = eigenvalue - eigenvalue.conjugate() * problem.step_back
-    tilt = fourier.analyze(rotations.overlap(opposite, turned)) * fourier.safe_inverse(gaps)
+    tilt = fourier.analyze(rotations.overlap(opposite, turned)) * fourier.safe_inverse(gaps, floor)
     # Exact for one resonance alone, so the step stays finite right on top of it.
     tilt *= 2 / (1 + np.sqrt(1 + 4 * np.abs(tilt) ** 2))
     return rotations.normalized(spinor + fourier.synthesize(tilt) * opposite)
 
 
-def _newton_steps(problem: Problem, start: np.ndarray) -> Iterator[_Iterate]:
+def _newton_steps(problem: Problem, start: np.ndarray, floor: _Floor) -> Iterator[_Iterate]:
     spinor = rotations.normalized(start)
     while True:
         turned = problem.turn(spinor)
         yield _assessed(spinor, turned)
-        spinor = rephased(problem, spinor, turned)
-        spinor = _tilted(problem, spinor, problem.turn(spinor))
+        effort.spend(_TURNS_A_STEP * _work_of_turn(problem))
+        spinor = rephased(problem, spinor, turned, floor)
+        spinor = _tilted(problem, spinor, problem.turn(spinor), floor)
 
 
-def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
+def _newton(problem: Problem, start: np.ndarray, floor: _Floor) -> _Iterate:
     best = BestSoFar(_Iterate(np.inf, start, 1), _GAIN)
-    for current in islice(_newton_steps(problem, start), _MOST_STEPS):
+    for current in islice(
+        effort.while_affordable(_newton_steps(problem, start, floor)), _MOST_STEPS
+    ):
         best.add(current, current.residual)
         is_aliased = best.error < _CLOSE and current.residual > _RELAPSE * best.error
         patience = 1 if best.error < _SOLVED else _PATIENCE
@@ -134,14 +156,14 @@ def _newton(problem: Problem, start: np.ndarray) -> _Iterate:
     return best.result
 
 
-def _centred(problem: Problem, found: _Iterate) -> _Iterate:
+def _centred(problem: Problem, found: _Iterate, floor: _Floor) -> _Iterate:
     """The equivalent solution whose largest harmonic is at m = 0."""
     harmonics = fourier.analyze(found.spinor)
     peak = np.unravel_index(np.argmax((np.abs(harmonics) ** 2).sum(axis=0)), problem.shape)
     if not any(peak):
         return found
     moved = np.roll(harmonics, [-index for index in peak], axis=fourier.GRID_AXES)
-    return _newton(problem, fourier.synthesize(moved))
+    return _newton(problem, fourier.synthesize(moved), floor)
 
 
 def _corrector(problem: Problem, near: _Iterate) -> Callable[[np.ndarray], np.ndarray]:

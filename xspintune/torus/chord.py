@@ -9,13 +9,15 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
+from math import prod
 
 import numpy as np
 
 from ..errors import ParticleLostError
-from ..numerics import fourier
+from ..numerics import effort, fourier
 from ..numerics.stopping import BestSoFar
-from .torus import OrbitMap, Torus, actions_of, own_harmonic
+from .chromatic import SwingingTorus
+from .torus import OrbitMap, actions_of, own_harmonic, visible_modes
 
 _MEMORY = 24  # steps that Anderson's method combines
 _GAIN, _PATIENCE = 0.8, 8  # the shear between action and angle lets the error rise for some steps
@@ -23,20 +25,26 @@ _DIVERGED = 3  # an error, in amplitudes
 # A step from an error and of a length below these many targets is not worth a turn to confirm.
 _NEARLY_THERE, _SHORT_STEP = 25, 300
 _COARSE = 5  # a grid that leaves out this many targets is left as soon as it limits the error
-_VISIBLE = 1e-6  # under rounding, a mode with less of the amplitude shows no tune and no tangent
 # The least gaps that are divided by. The highest harmonics hold mostly aliasing.
 _LEAST_GAP, _LEAST_GAP_AT_EDGE = 1e-8, 0.1
+_WORK_A_STEP, _WORK_A_SAMPLE = 2000, 10  # see `effort`
 
 
 def refined(
-    start: Torus, orbit_map: OrbitMap, scales: np.ndarray, target: float, most_steps: int = 60
-) -> tuple[Torus, Torus | None]:
+    start: SwingingTorus,
+    orbit_map: OrbitMap,
+    scales: np.ndarray,
+    target: float,
+    most_steps: int = 60,
+) -> tuple[SwingingTorus, SwingingTorus | None]:
     """The best torus on the grid of `start`, with its error at the samples.
 
     If it is the grid that ends the steps, also the next iterate, to go on from on a finer one.
     """
     best, per_mode = BestSoFar(replace(start, error=np.inf), _GAIN), scales[:, None, None, None]
-    for torus, stepped in islice(_iterates(start, orbit_map, scales), most_steps):
+    for torus, stepped in islice(
+        effort.while_affordable(_iterates(start, orbit_map, scales)), most_steps
+    ):
         next_error = torus.error**2 / best.error if best.error < np.inf else torus.error
         best.add(torus, torus.error)
         if best.error < target or best.idle >= _PATIENCE or not torus.error < _DIVERGED:
@@ -53,13 +61,15 @@ def refined(
 
 
 def _iterates(
-    torus: Torus, orbit_map: OrbitMap, scales: np.ndarray
-) -> Iterator[tuple[Torus, Torus]]:
+    torus: SwingingTorus, orbit_map: OrbitMap, scales: np.ndarray
+) -> Iterator[tuple[SwingingTorus, SwingingTorus]]:
     """Each iterate with its error, and where a plain step from it leads. A later loss ends them."""
     shape, per_mode = torus.harmonics.shape, scales[:, None, None, None]
     states: deque[np.ndarray] = deque(maxlen=_MEMORY)
     steps: deque[np.ndarray] = deque(maxlen=_MEMORY)
+    work = _WORK_A_STEP + _WORK_A_SAMPLE * prod(shape[1:]) + prod(torus.swing.spread(shape[1:]))
     while True:
+        effort.spend(work)
         values = fourier.synthesize(torus.harmonics)
         try:
             images = orbit_map(values.reshape(3, -1)).reshape(shape)
@@ -75,7 +85,7 @@ def _iterates(
         torus = replace(torus, harmonics=harmonics)
 
 
-def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
+def _frames(torus: SwingingTorus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
     """At φ + `advance`, the vectors (*grid, 6, 6) along which a turn acts as on a linear torus.
 
     A turn takes the torus's tangents into themselves. Being symplectic, it does the same to their
@@ -87,7 +97,14 @@ def _frames(torus: Torus, modes: np.ndarray, advance: np.ndarray) -> np.ndarray:
     frames[..., 0::2, :], frames[..., 1::2, :] = np.eye(3), 1j * np.eye(3)
     if modes.size:
         slopes = [1j * numbers[k] * torus.harmonics / np.sqrt(2 * torus.actions[k]) for k in modes]
-        tangents = np.moveaxis(fourier.shifted(np.array(slopes), advance), (0, 1), (-2, -1)).copy()
+        moved = torus.swing.shifted(np.array(slopes), advance)
+        if torus.swing and 2 in modes:  # along φ_zeta, the betatron angles θ move too
+            rates = torus.swing.values(shape[2], advance[2], derivative=1)
+            for row, mode in enumerate(modes[:-1]):
+                moved[-1] += (
+                    moved[row] * rates[mode] * np.sqrt(torus.actions[mode] / torus.actions[2])
+                )
+        tangents = np.moveaxis(moved, (0, 1), (-2, -1)).copy()
         pairs = tangents.view(float)
         conjugates = -1j * (np.linalg.inv(pairs @ pairs.mT) @ pairs).view(complex)
         frames -= (frames.conj() @ tangents.mT).imag @ conjugates
@@ -113,29 +130,28 @@ def _phase(harmonics: np.ndarray, mode: int | np.integer) -> float:
 
 
 def _chord_step(
-    torus: Torus, values: np.ndarray, images: np.ndarray, scales: np.ndarray
-) -> tuple[Torus, np.ndarray]:
+    torus: SwingingTorus, values: np.ndarray, images: np.ndarray, scales: np.ndarray
+) -> tuple[SwingingTorus, np.ndarray]:
     """The torus with the tunes and the error that `images` show, and the next harmonics."""
     amplitudes = np.sqrt(2 * torus.actions)
-    visible = np.flatnonzero(amplitudes > _VISIBLE * scales)
+    visible = visible_modes(torus, scales)
     tunes, advance = torus.tunes.copy(), 2 * np.pi * torus.tunes
     into_frame = np.linalg.inv(_frames(torus, visible, advance))
-    framed = fourier.analyze(
-        _pointwise(into_frame, images - fourier.shifted(torus.harmonics, advance))
-    )
+    framed = fourier.analyze(_pointwise(into_frame, images - torus.ahead()))
     for mode in visible:
         slip = framed[own_harmonic(mode)] / amplitudes[mode] * np.exp(-1j * advance[mode])
         tunes[mode] += np.angle(1 + slip) / (2 * np.pi)
-    defect = images - fourier.shifted(torus.harmonics, 2 * np.pi * tunes)
+    defect = images - torus.swing.shifted(torus.harmonics, 2 * np.pi * tunes)
     error = (np.abs(defect).max(axis=fourier.GRID_AXES) / scales).max()
 
-    factors = fourier.phase_factors(values.shape[1:], 2 * np.pi * tunes)
+    factors = fourier.phase_factors(torus.swing.spread(values.shape[1:]), 2 * np.pi * tunes)
     gaps = factors - np.exp(2j * np.pi * tunes)[:, None, None, None]
-    nearness_to_edge = sum(
-        (m / max(m.max(), 1)) ** 8 for m in fourier.harmonic_numbers(factors.shape)
+    # A slow synchrotron motion has small gaps throughout, and as little to alias.
+    at_edges = np.minimum(_LEAST_GAP_AT_EDGE, [1, 1, 2 * np.pi * abs(tunes[2])])
+    inverse_gaps = fourier.safe_inverse(
+        gaps, _LEAST_GAP + fourier.rising_at_edges(factors.shape, at_edges)
     )
-    inverse_gaps = fourier.safe_inverse(gaps, _LEAST_GAP + _LEAST_GAP_AT_EDGE * nearness_to_edge)
-    correction = fourier.analyze(_pointwise(into_frame, defect)) * inverse_gaps
+    correction = torus.swing.filtered(fourier.analyze(_pointwise(into_frame, defect)), inverse_gaps)
     # The equation leaves each mode's own harmonic free. It sets the action and the angle's origin.
     present = np.sqrt(2 * np.abs(actions_of(torus.harmonics)))
     for mode in np.flatnonzero(torus.excited):

@@ -8,6 +8,7 @@ import numpy as np
 from ..numerics import fourier
 
 OrbitMap = Callable[[np.ndarray], np.ndarray]  # modes (3, n) to those a turn later
+_VISIBLE = 1e-6  # of the amplitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,11 @@ def actions_of(harmonics: np.ndarray) -> np.ndarray:
     """∮p dq / 2π around each of the three cycles."""
     power = (np.abs(harmonics) ** 2).sum(axis=0)
     return np.array([(m * power).sum() / 2 for m in fourier.harmonic_numbers(power.shape)])
+
+
+def visible_modes(torus: Torus, scales: np.ndarray) -> np.ndarray:
+    """The modes that show a tune and a tangent. In a weaker one, rounding hides both."""
+    return np.flatnonzero(np.sqrt(2 * torus.actions) > _VISIBLE * scales)
 
 
 def error_scales(actions: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ class Checkpoint:
         if plan.shifted:
             points += (plan.shifted, plan.tune_shifts.tolist())
         options = asdict(plan.options)
+        del options["max_effort"]  # a scan may go on under another limit
         if not plan.options.energy_loss:  # format 1 does not know this option
             del options["energy_loss"]
         description = json.dumps([points, list(options.values())], default=float)
