@@ -9,6 +9,7 @@ from ..numerics import fourier
 from ..torus.torus import Torus
 
 _NEGLIGIBLE = 1e-9
+_WELL_FIXED = 0.02  # of its typical size at the probes, a polynomial needs no further one
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +140,21 @@ class Interpolation:
         expected = (_NEGLIGIBLE * 2**highest) ** (basis.orders / (highest + 1))
         expected = np.minimum(expected * basis.excess, np.maximum(expected, 1))
         values = basis.matrix(self.candidates) * expected
-        left, sizes, right = scipy.linalg.svd(values, full_matrices=False)
+        triangle = scipy.linalg.qr(values, mode="raw")[1]
+        _, sizes, right = scipy.linalg.svd(triangle)
         kept = sizes > _NEGLIGIBLE / 10 * sizes[0]
-        self.at_candidates = left[:, kept]
-        self.combinations = expected[:, None] * right[kept].T / sizes[kept]
+        orthonormalizing = right[kept].T / sizes[kept]
+        self.at_candidates = values @ orthonormalizing
+        self.combinations = expected[:, None] * orthonormalizing
 
     def further_points(self, known: np.ndarray) -> np.ndarray:
         """The points to add to the `known` ones: approximate Fekete points, by pivoted QR."""
         values = self.at_candidates
         if known.size:
-            _, sizes, directions = scipy.linalg.svd(self.basis.matrix(known) @ self.combinations)
-            typical = np.sqrt(values.shape[1] / len(values))
-            values = values @ directions[np.count_nonzero(sizes > 0.02 * typical) :].T
+            at_known = self.basis.matrix(known) @ self.combinations
+            squares, directions = scipy.linalg.eigh(at_known.T @ at_known, driver="evd")
+            typical = values.shape[1] / len(values)
+            values = values @ directions[:, squares <= _WELL_FIXED**2 * typical]
         if not values.size:
             return self.candidates[:, :0]
         _, ranking = scipy.linalg.qr(values.T, mode="r", pivoting=True)
@@ -158,4 +162,9 @@ class Interpolation:
 
     def solver(self, points: np.ndarray) -> np.ndarray:
         """The matrix that takes values at `points` to coefficients of the monomials."""
-        return self.combinations @ scipy.linalg.pinv(self.basis.matrix(points) @ self.combinations)
+        values = self.basis.matrix(points) @ self.combinations
+        if len(values) >= values.shape[1]:
+            orthogonal, triangle = scipy.linalg.qr(values, mode="economic")
+            if np.abs(np.diag(triangle)).min() > _NEGLIGIBLE:  # then much the faster way
+                return self.combinations @ scipy.linalg.solve_triangular(triangle, orthogonal.T)
+        return self.combinations @ scipy.linalg.pinv(values)

@@ -85,6 +85,7 @@ def _rough_torus(ring: Ring, actions: np.ndarray, scales: np.ndarray) -> tuple[T
     orbit_map = effort.tracked(ring.orbit_map)
     finder = TorusFinder(orbit_map, ring.tunes, ring.noise, tol=_POOR_FIT)
     drift = np.zeros((3, 3), dtype=complex)
+    torus: Torus
     for mode in np.flatnonzero(actions):
         if mode == 2:
             torus = finder.synchrotron_torus(actions[2])

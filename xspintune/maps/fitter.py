@@ -130,7 +130,7 @@ class MapFitter:
         """As if the orders fell off evenly, from one at the first to a negligible size at ours."""
         if self.zeta_sizes is None:
             return None
-        negligible = max(self.tol / _DECAY, 3 * self.zeta_sizes[-1], 1e-15)  # or else rounding
+        negligible = max(self.tol / 3, 3 * self.zeta_sizes[-1], 1e-15)  # or else rounding
         depths = np.log(np.clip(self.zeta_sizes[1:], 1e-300, 1)) / np.log(
             min(negligible, 1 / _DECAY)
         )

@@ -50,7 +50,7 @@ class TorusFinder:
         if not actions.any():
             return Torus.linear(actions, self.tunes)
         with effort.limited(self.limit), effort.stage("torus", _SHARE_OF_EFFORT):
-            torus = self._from_neighbour(actions, near) or self._continued(actions)
+            torus = self._from_neighbour(actions, near) or self._continued(actions, self.tol)
         return torus.plain(error_scales(actions, self.noise), _LOST_SIDEBANDS * self.tol)
 
     def _from_neighbour(self, actions: np.ndarray, near: Torus | None) -> SwingingTorus | None:
@@ -62,21 +62,18 @@ class TorusFinder:
         allowed = max(self.tol, _USABLE) if (near.actions == actions).all() else self.tol
         return torus if torus.error < allowed or _is_cut_short(torus) else None
 
-    def _continued(self, actions: np.ndarray) -> SwingingTorus:
+    def _continued(self, actions: np.ndarray, tol: float) -> SwingingTorus:
         """From the whole amplitude, or else outwards from a smaller one."""
         # The steps are fractions of the amplitude. After each success, go for the whole again.
         inner, reached, goal, first_loss = None, 0.0, 1.0, ""
         rough = self._rough_tol(actions)
-        for stage in range(_MOST_STAGES):
+        for _ in range(_MOST_STAGES):
             is_whole = goal == 1
-            torus, loss = self._attempt(actions * goal**2, inner, self.tol if is_whole else rough)
+            torus, loss = self._attempt(actions * goal**2, inner, tol if is_whole else rough)
             first_loss = first_loss or loss
-            if is_whole and (torus.error < max(self.tol, _USABLE) or _is_cut_short(torus)):
+            if is_whole and (torus.error < max(tol, _USABLE) or _is_cut_short(torus)):
                 return torus
             effort.require_not_cut_short()
-            if stage == 0 and actions[2] and actions[:2].any():
-                # Outside the RF bucket, this tells so for far less than stages in three angles.
-                self.synchrotron_torus(actions[2])
             if is_whole and torus.error < rough:
                 break  # a better start would not help: the grid or a resonance is at fault
             if not is_whole and torus.error < 10 * rough:
@@ -93,10 +90,10 @@ class TorusFinder:
         torus, ahead = refined(start, self.orbit_map, scales, _ROUGH / 10, most_steps=6)
         return ((ahead or torus) if torus.error < 1 else start).plain(scales, _ROUGH / 100)
 
-    def synchrotron_torus(self, jzeta: float) -> Torus:
+    def synchrotron_torus(self, jzeta: float) -> SwingingTorus:
         """Roughly, with no betatron motion. It is cheap, and an error outside the RF bucket."""
         actions = np.array([0, 0, jzeta])
-        return replace(self, tol=10 * self._rough_tol(actions)).find(actions)
+        return self._continued(actions, self._rough_tol(actions))
 
     def _rough_tol(self, actions: np.ndarray) -> float:
         """A slow motion changes so little in a turn that any curve has a small error."""
@@ -107,9 +104,11 @@ class TorusFinder:
         first = np.where(actions > _WEAK * actions.max(), actions, 0)
         if first[2] and (first == actions).all():  # the chromatic swing follows from that mode
             first[:2] = 0
-        if near is None and (first != actions).any():
+        if near is None and actions[:2].any() and not first[:2].any():
+            near = self.synchrotron_torus(actions[2])
+        elif near is None and (first != actions).any():
             base, _ = self._attempt(first, None, _ROUGH / 100)
-            near = base if base.error < 10 * self._rough_tol(first) else None
+            near = base if base.error < 10 * _ROUGH else None
         if near is None:
             near = SwingingTorus(np.zeros(3), self.tunes, np.zeros((3, 1, 1, 1), dtype=complex))
         start = _rescaled(_joined(near, actions), actions, self.tunes)
