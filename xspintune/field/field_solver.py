@@ -118,18 +118,22 @@ class FieldSolver:
         effort, fields = effort or Effort(), []
         with limited(self.limit):
             for fitted in self._fits_reaching(actions, refit):
-                # If no torus is found, it may only have left the fitted region.
-                with suppress(TorusError, ParticleLostError, MaxEffortError):
-                    must_check = check_by_tracking or fitted is not self.fitted
-                    fields.append(
-                        near := self._solve_with(fitted, actions, near, must_check, effort)
-                    )
-                    if self._fit_suffices(near):
-                        return near
-            with suppress(MaxEffortError) if fields else nullcontext():
-                fields.append(self._solve_with(self.ring, actions, near, True, effort))
-                if not was_cut_short():
-                    return fields[-1]
+                with stage("fitted maps"):
+                    # If no torus is found, it may only have left the fitted region.
+                    with suppress(TorusError, ParticleLostError):
+                        must_check = check_by_tracking or fitted is not self.fitted
+                        fields.append(
+                            near := self._solve_with(fitted, actions, near, must_check, effort)
+                        )
+                        if self._fit_suffices(near):
+                            return near
+                    if fields and was_cut_short():  # tracking would get less far still
+                        break
+            else:
+                with stage("tracked maps"), suppress(MaxEffortError) if fields else nullcontext():
+                    fields.append(self._solve_with(self.ring, actions, near, True, effort))
+                    if not was_cut_short():
+                        return fields[-1]
         best = min(map(data_of, fields), key=lambda data: max(data.errors))
         reason = convergence.reason_at_limit(best.reason, best.errors, self.options.tol, self.limit)
         return SpinField(self.ring.line, best._replace(reason=reason))
@@ -191,7 +195,7 @@ class FieldSolver:
         guess = None if near is None else near.harmonics
         with limited(self.limit):
             outcome = self._spin_solution(maps, torus, n0, guess, effort or Effort())
-            is_cut_short = was_cut_short()
+            is_cut_short = was_cut_short(ever=True)
         outcome, closed_orbit = (
             self._without_n0(outcome) if n0 is None else (outcome, self.closed_orbit)
         )

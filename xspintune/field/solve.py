@@ -69,7 +69,7 @@ def spin_field(
     max_effort : float
         The most work that fits, torus, maps and solver may take together, as the number of
         particle-turns with spin that this line would track in about the same time. The best result
-        so far is then returned, with its errors. By default 4e7 over the number of elements, which
+        so far is then returned, with its errors. By default 3e7 over the number of elements, which
         is tens of seconds, and at least 100,000. ``np.inf`` lifts the limit.
 
     Returns

@@ -22,8 +22,8 @@ PointMap = Callable[[np.ndarray], np.ndarray]  # takes points as columns
 Item = TypeVar("Item")
 
 # By default a solve may take tens of seconds, and on a large ring as long as these turns do.
-_DEFAULT_WORK, _DEFAULT_TURNS = 4e7, 100_000
-WITHOUT_SPIN, WITH_TWO_SPINS = 1 / 3, 2  # what a turn of one point costs, in turns with one spin
+_DEFAULT_WORK, _DEFAULT_TURNS = 3e7, 100_000
+WITHOUT_SPIN, WITH_TWO_SPINS = 1 / 2, 2  # what a turn of one point costs, in turns with one spin
 _WORK_A_CALL = 3000  # setting up the particles of one call to xtrack
 _PROGRESS_DELAY = 3  # seconds
 
@@ -144,10 +144,10 @@ def _work_left() -> float:
     return count.allowed - count.spent if count else np.inf
 
 
-def was_cut_short() -> bool:
-    """Whether a step of the present stage, or outside one of the solve, was refused."""
+def was_cut_short(ever: bool = False) -> bool:
+    """Whether a step of the present stage, or with `ever` of the whole solve, was refused."""
     count = _count.get()
-    return count is not None and count.refusals > count.refusals_before_stage
+    return count is not None and count.refusals > (0 if ever else count.refusals_before_stage)
 
 
 def require_not_cut_short() -> None:

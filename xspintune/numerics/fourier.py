@@ -13,6 +13,7 @@ import scipy.fft
 Shape = tuple[int, ...]
 MODES = ("x", "y", "zeta")
 GRID_AXES = (-3, -2, -1)
+EDGE_POWER = 8  # what rises towards the edge of a grid is 0.4% of its height half way there
 LEAST_GAP = 1e-11  # a smaller denominator counts as a resonance
 
 
@@ -145,7 +146,7 @@ def grown(shape: Shape, modes: Iterable[bool], factor: float = 1.5) -> Shape:
 def rising_at_edges(shape: Shape, heights: Iterable[float]) -> np.ndarray:
     """Next to nothing, but for the highest harmonics of each mode, which hold mostly aliasing."""
     numbers = zip(heights, harmonic_numbers(shape), strict=True)
-    x, y, zeta = (height * (m / max(m.max(), 1)) ** 8 for height, m in numbers)
+    x, y, zeta = (height * (m / max(m.max(), 1)) ** EDGE_POWER for height, m in numbers)
     return x + y + zeta
 
 

@@ -129,6 +129,25 @@ def _phase(harmonics: np.ndarray, mode: int | np.integer) -> float:
     return float(np.angle(np.exp(1j * np.unwrap(np.angle(swinging)).mean())))
 
 
+def _least_gaps(torus: SwingingTorus) -> np.ndarray:
+    """For each mode and each of its harmonics in φ."""
+    shape = torus.harmonics.shape[1:]
+    fine = torus.swing.spread(shape)
+    mx, my, mzeta = fourier.harmonic_numbers(fine)
+    own_x, own_y = np.eye(3)[:2, :, None, None, None]
+    mx, my = mx - own_x, my - own_y
+    rates = torus.swing.values(shape[2], derivative=1)
+    edge = max(shape[2] // 2, 1) + np.abs(mx * rates[0] + my * rates[1]).max(axis=-1, keepdims=True)
+    # Beside a mode's own harmonic, gaps and aliasing are as small as the synchrotron tune.
+    slowness = np.where((mx == 0) & (my == 0), 2 * np.pi * abs(torus.tunes[2]), 1)
+    in_zeta = np.minimum(slowness, _LEAST_GAP_AT_EDGE) * (mzeta / edge) ** fourier.EDGE_POWER
+    return (
+        _LEAST_GAP
+        + in_zeta
+        + fourier.rising_at_edges(fine, _LEAST_GAP_AT_EDGE * np.array([1, 1, 0]))
+    )
+
+
 def _chord_step(
     torus: SwingingTorus, values: np.ndarray, images: np.ndarray, scales: np.ndarray
 ) -> tuple[SwingingTorus, np.ndarray]:
@@ -146,11 +165,7 @@ def _chord_step(
 
     factors = fourier.phase_factors(torus.swing.spread(values.shape[1:]), 2 * np.pi * tunes)
     gaps = factors - np.exp(2j * np.pi * tunes)[:, None, None, None]
-    # A slow synchrotron motion has small gaps throughout, and as little to alias.
-    at_edges = np.minimum(_LEAST_GAP_AT_EDGE, [1, 1, 2 * np.pi * abs(tunes[2])])
-    inverse_gaps = fourier.safe_inverse(
-        gaps, _LEAST_GAP + fourier.rising_at_edges(factors.shape, at_edges)
-    )
+    inverse_gaps = fourier.safe_inverse(gaps, _least_gaps(torus))
     correction = torus.swing.filtered(fourier.analyze(_pointwise(into_frame, defect)), inverse_gaps)
     # The equation leaves each mode's own harmonic free. It sets the action and the angle's origin.
     present = np.sqrt(2 * np.abs(actions_of(torus.harmonics)))

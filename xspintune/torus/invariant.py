@@ -195,7 +195,7 @@ def _is_cut_short(torus: Torus) -> bool:
 def _joined(near: SwingingTorus, actions: np.ndarray) -> SwingingTorus:
     """`near`, with linear motion in the modes that only `actions` excites."""
     joining = np.where(near.excited, 0, actions)
-    first_size = 7 if actions.all() or near.excited.any() else 9
+    first_size = 7 if actions.all() else 9
     shape = tuple(np.where(joining > 0, first_size, near.harmonics.shape[1:]))
     parts = near.harmonics, Torus.linear(joining, near.tunes).harmonics
     harmonics = fourier.resized(parts[0], shape) + fourier.resized(parts[1], shape)
