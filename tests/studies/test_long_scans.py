@@ -86,11 +86,11 @@ def test_adiabatic_damping_shrinks_the_actions_from_the_lines_own_energy(ring):
 
 @pytest.mark.filterwarnings("ignore::xspintune.ConvergenceWarning")
 def test_a_knob_is_followed_across_an_orbital_resonance(ring, sectioned_turns):
-    table = scan(ring, jy=1e-6, variables={"kqd": np.linspace(-0.31, -0.36, 300)}, method="4d")
+    table = scan(ring, jy=1e-6, variables={"kqd": np.linspace(-0.3155, -0.3175, 300)}, method="4d")
     sums = (table.qx + 2 * table.qy)[table.converged], (table.qx - 2 * table.qy)[table.converged]
     assert any(np.ptp(np.floor(np.unwrap(each, period=1))) for each in sums)
     assert np.mean(table.maps == "interpolated") > 0.85
-    assert len(sectioned_turns) < 150
+    assert len(sectioned_turns) < 60
     assert_equals_tracking(ring, table, variables=["kqd"], method="4d")
 
 
