@@ -90,7 +90,7 @@ def test_a_knob_is_followed_across_an_orbital_resonance(ring, sectioned_turns):
     sums = (table.qx + 2 * table.qy)[table.converged], (table.qx - 2 * table.qy)[table.converged]
     assert any(np.ptp(np.floor(np.unwrap(each, period=1))) for each in sums)
     assert np.mean(table.maps == "interpolated") > 0.85
-    assert len(sectioned_turns) < 60
+    assert len(sectioned_turns) < 30
     assert_equals_tracking(ring, table, variables=["kqd"], method="4d")
 
 

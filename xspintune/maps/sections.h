@@ -7,6 +7,7 @@
 // latter are turned into the frame of the turn's start, in place. `totals` (points, 4) gets the
 // closed orbit's rotation, and `result` (points, 4, samples) what comes before it.
 void xst_sections(int64_t n_points, int64_t n_sections, int64_t n_samples, int64_t n_terms,
+                  int64_t variables_stride,
                   int64_t const* parents, int64_t const* factors, double const* closed_orbit,
                   double* coefficients, double const* variables, double* scratch, double* totals,
                   double* result) {
@@ -37,7 +38,8 @@ void xst_sections(int64_t n_points, int64_t n_sections, int64_t n_samples, int64
         double const scale = 1. / sqrt(w * w + x * x + y * y + s * s);
         double* const total = totals + 4 * point;
         total[0] = scale * w, total[1] = scale * x, total[2] = scale * y, total[3] = scale * s;
-        xst_polynomials(variables, n_samples, 0, n_samples, parents, factors, n_terms, own,
-                        n_sections, 1, scratch, result + point * 4 * n_samples, 8);
+        xst_polynomials(variables + point * variables_stride, n_samples, 0, n_samples, parents,
+                        factors, n_terms, own, n_sections, 1, scratch,
+                        result + point * 4 * n_samples, 8);
     }
 }

@@ -4,6 +4,7 @@ Arrays have an axis for the tori between their modes and their grid. A torus tha
 for these steps comes back with a large error, and is left to `TorusFinder`.
 """
 
+from collections.abc import Callable
 from math import prod
 from typing import NamedTuple
 
@@ -11,11 +12,14 @@ import numpy as np
 
 from ..numerics import fourier
 from ..numerics.fourier import GRID_AXES
-from .torus import OrbitMap, own_harmonic
+from .torus import own_harmonic
+
+# Takes the modes (3, tori, n) of some members of the batch, and those members.
+OrbitMaps = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _FIRST_COUNT = 11
 _MOST_SAMPLES_A_MODE = 45
-_MOST_STEPS = 30
+_MOST_STEPS = 40
 _FURTHEST = 0.5  # a step, relative to the amplitude, that shows the iteration to diverge
 
 
@@ -38,6 +42,11 @@ class Tori(NamedTuple):
     def only(self, members: np.ndarray) -> "Tori":
         return Tori(self.harmonics[:, members], self.tunes[:, members], self.errors[members])
 
+    def leave(self, holds: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Whether each has a sample outside a region, which `holds` tells for modes (3, n)."""
+        inside = holds(fourier.synthesize(self.harmonics).reshape(3, -1))
+        return (~inside).reshape(len(self.errors), prod(self.harmonics.shape[2:])).sum(axis=1) > 0
+
     def at(self, angles: np.ndarray) -> np.ndarray:
         """The modes (3, tori) at one set of `angles` (3, tori) on each torus."""
         waves = fourier.phase_factors(self.harmonics.shape[2:], angles[..., None, None, None])
@@ -45,17 +54,9 @@ class Tori(NamedTuple):
 
 
 def find_tori(
-    orbit_map: OrbitMap,
-    start: Tori,
-    actions: np.ndarray,
-    shifts: np.ndarray,
-    scales: np.ndarray,
-    tol: float,
+    orbit_maps: OrbitMaps, start: Tori, actions: np.ndarray, scales: np.ndarray, tol: float
 ) -> Tori:
-    """The tori with these `actions` (3, tori), when the tunes are raised by `shifts`.
-
-    `scales` (3, tori) is what their errors are relative to.
-    """
+    """The tori with these `actions` (3, tori). Their errors are relative to `scales` (3, tori)."""
     excited = np.array(start.harmonics.shape[2:]) > 1
     squares = 2 * actions
     harmonics, tunes, errors = start.harmonics, start.tunes.copy(), start.errors + np.inf
@@ -64,7 +65,7 @@ def find_tori(
     while busy.size and max(shape) <= _MOST_SAMPLES_A_MODE:
         harmonics = fourier.resized(harmonics, shape)
         tori = Tori(harmonics[:, busy], tunes[:, busy], errors[busy])
-        _iterate(orbit_map, tori, squares[:, busy], shifts[:, busy], scales[:, busy], tol / 30)
+        _iterate(orbit_maps, busy, tori, squares[:, busy], scales[:, busy], tol / 30)
         tails = _outermost(tori.harmonics / scales[:, busy, None, None, None])
         harmonics[:, busy], tunes[:, busy] = tori.harmonics, tori.tunes
         errors[busy] = tori.errors + tails.sum(axis=0)
@@ -80,10 +81,10 @@ def find_tori(
 
 
 def _iterate(
-    orbit_map: OrbitMap,
+    orbit_maps: OrbitMaps,
+    members: np.ndarray,
     tori: Tori,
     squares: np.ndarray,
-    shifts: np.ndarray,
     scales: np.ndarray,
     target: float,
 ) -> None:
@@ -94,8 +95,8 @@ def _iterate(
     for count in range(_MOST_STEPS):
         harmonics, tunes = tori.harmonics[:, busy], tori.tunes[:, busy]
         per_mode = scales[:, busy, None, None, None]
-        images = orbit_map(fourier.synthesize(harmonics).reshape(3, -1)).reshape(harmonics.shape)
-        images = fourier.analyze(images) * np.exp(2j * np.pi * shifts[:, busy, None, None, None])
+        values = fourier.synthesize(harmonics).reshape(3, len(busy), -1)
+        images = fourier.analyze(orbit_maps(values, members[busy]).reshape(harmonics.shape))
         for mode in modes:
             slip = images[_own(mode)] / harmonics[_own(mode)] * np.exp(-2j * np.pi * tunes[mode])
             tunes[mode] += np.angle(slip) / (2 * np.pi)

@@ -34,8 +34,7 @@ class Points(NamedTuple):
     indices: np.ndarray
     excited: np.ndarray
     tunes: np.ndarray
-    torus_errors: np.ndarray
-    map_errors: np.ndarray
+    errors: np.ndarray  # of the tori, and of the maps
     spin_maps: Callable[[np.ndarray, fourier.Shape], tuple[np.ndarray, np.ndarray]]
     source: str
 
@@ -48,13 +47,15 @@ def block_size(excited: np.ndarray) -> int:
 
 def rows_of(points: Points, options: Options) -> Rows:
     """By their index in the scan. A point whose maps are too rich, or that has no n0, gets none."""
+    if not points.indices.size:
+        return {}
     members, on_orbit, harmonics = _resolved_maps(points, options)
     has_n0, n0, closed_orbit_tunes = spins_of_rotations(on_orbit, options.orientation)
     members, n0, harmonics = members[has_n0], n0[:, has_n0], harmonics[:, has_n0]
     if not members.size:
         return {}
     tunes, rows = points.tunes[:, members], {}
-    errors = np.array([points.torus_errors[members], points.map_errors[members]])
+    errors = points.errors[:, members]
     most_samples = options.max_memory / adaptive.BYTES_PER_SAMPLE
     for solutions in solve_batch(harmonics, tunes, n0, options.tol, most_samples):
         own = solutions.members

@@ -14,6 +14,7 @@ from ...torus.batch import Tori, find_tori
 from ...torus.normal_form import shifted_tunes
 from ...torus.torus import error_scales
 from . import bulk_rows
+from .region_nodes import points_within
 from .rows import Rows
 
 FEWEST_POINTS = 64
@@ -56,8 +57,7 @@ def rows_on_fit(
                 )
             except ParticleLostError:
                 continue
-            if points.indices.size:
-                yield bulk_rows.rows_of(points, field_solver.options)
+            yield bulk_rows.rows_of(points, field_solver.options)
 
 
 def _points(
@@ -70,9 +70,14 @@ def _points(
     ring, tol = field_solver.ring, field_solver.options.tol
     tori = Tori.linear(actions.T, shifted_tunes(ring.tunes, shifts.T))
     scales = np.array([error_scales(row, ring.noise) for row in actions]).T
+
+    def orbit_maps(modes: np.ndarray, members: np.ndarray) -> np.ndarray:
+        ends = fitted.orbit_map(modes.reshape(3, -1)).reshape(modes.shape)
+        return ends * np.exp(2j * np.pi * shifts[members].T)[..., None]
+
     if field_solver.options.torus == "nonlinear":
         tori.harmonics[:, :, 0, 0, 0] = fitted.region.drift @ (2 * actions.T)
-        tori = find_tori(fitted.orbit_map, tori, actions.T, shifts.T, scales, tol)
+        tori = find_tori(orbit_maps, tori, actions.T, scales, tol)
     found = np.flatnonzero(tori.errors <= tol)
     errors = _errors(field_solver, fitted, tori.only(found), shifts[found].T, scales[:, found])
     good = (errors <= tol).all(axis=0)
@@ -83,13 +88,11 @@ def _points(
         maps = fitted.spin_map(modes).reshape(4, -1, *shape)
         return np.repeat(on_orbit, len(chosen), axis=1), maps
 
-    torus_errors, map_errors = errors[:, good]
     return bulk_rows.Points(
         indices[found[good]],
         actions[0] > 0,
         tori.tunes,
-        torus_errors,
-        map_errors,
+        errors[:, good],
         spin_maps,
         "fitted",
     )
@@ -107,11 +110,7 @@ def _errors(
     errors = np.array([tori.errors + fitted.orbit_map.error, np.full(count, fitted.spin_map.error)])
     if not count:
         return errors
-    modes = fourier.synthesize(tori.harmonics).reshape(3, -1)
-    radii = np.abs(fitted.region.centred(modes)).reshape(3, count, -1)
-    inner, outer = (limit[:, None, None] for limit in (fitted.region.inner, fitted.region.outer))
-    outside = np.maximum(inner - radii, radii - outer) > 1e-9 * outer
-    strays = outside.any(axis=(0, 2))
+    strays = tori.leave(points_within(fitted.region))
     checked = np.union1d(
         np.flatnonzero(strays), np.linspace(0, count - 1, _CHECKS_A_BLOCK).astype(int)
     )
