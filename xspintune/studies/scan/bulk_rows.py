@@ -1,6 +1,7 @@
 """The rows of many points at once, from their one-turn spin maps, wherever those come from."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import prod
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from ...field import convergence
 from ...field.closed_orbit import spins_of_rotations
 from ...field.options import Options
-from ...numerics import fourier
+from ...numerics import effort, fourier
 from ...numerics.resonance_names import harmonics_up_to
 from ...solver import adaptive
 from ...solver.batch import Solutions, solve_batch
@@ -45,7 +46,7 @@ def block_size(excited: np.ndarray) -> int:
     return min(POINTS_A_BLOCK, _SAMPLES_A_BLOCK // _TYPICAL_SAMPLES_A_MODE[n_modes] ** n_modes)
 
 
-def rows_of(points: Points, options: Options) -> Rows:
+def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
     """By their index in the scan. A point whose maps are too rich, or that has no n0, gets none."""
     if not points.indices.size:
         return {}
@@ -58,20 +59,21 @@ def rows_of(points: Points, options: Options) -> Rows:
     errors = points.errors[:, members]
     most_samples = options.max_memory / adaptive.BYTES_PER_SAMPLE
     for solutions in solve_batch(harmonics, tunes, n0, options.tol, most_samples):
-        own = solutions.members
-        rows.update(_solved_rows(solutions, errors[:, own], n0[:, own], options))
-    for place in (place for place in range(len(members)) if place not in rows):
-        outcome = adaptive.solve_to_tolerance(
-            harmonics[:, place], tunes[:, place], n0[:, place], options.settings
-        )
-        solutions = Solutions.of(place, outcome.solution, outcome.residual)
-        own = solutions.members
-        rows.update(
-            _solved_rows(solutions, errors[:, own], n0[:, own], options, outcome.out_of_room)
-        )
-    for place, tune in enumerate(closed_orbit_tunes[has_n0].tolist()):
-        rows[place].update(closed_orbit_spin_tune=tune, maps=points.source)
-    return {index: rows[place] for place, index in enumerate(points.indices[members].tolist())}
+        found = solutions.members
+        rows |= _solved_rows(solutions, errors[:, found], n0[:, found], options)
+    for place in sorted(set(range(len(members))) - set(rows)):
+        with suppress(effort.MaxEffortError), effort.limited(limit):
+            outcome = adaptive.solve_to_tolerance(
+                harmonics[:, place], tunes[:, place], n0[:, place], options.settings
+            )
+            solutions, own = Solutions.of(place, outcome.solution, outcome.residual), [place]
+            rows |= _solved_rows(solutions, errors[:, own], n0[:, own], options, outcome.out_of_room)
+            if effort.was_refused() and not rows[place]["converged"]:
+                rows[place]["reason"] = limit.message
+    indices, closed_orbit_tunes = points.indices[members], closed_orbit_tunes[has_n0]
+    for place, row in rows.items():
+        row.update(closed_orbit_spin_tune=float(closed_orbit_tunes[place]), maps=points.source)
+    return {int(indices[place]): row for place, row in rows.items()}
 
 
 def _resolved_maps(points: Points, options: Options) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

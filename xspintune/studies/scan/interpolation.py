@@ -5,7 +5,7 @@ order), until tracking between the nodes agrees with it. A range in which that d
 in which a node has no optics or no torus, is split in two.
 
 A node holds one torus. But a torus has a pole wherever its tunes cross an orbital resonance, so
-where the tunes move, a node holds the maps of a region around the torus, which stay smooth.
+where the tunes come near one, a node holds the maps of a region around the torus, which stay smooth.
 """
 
 from collections.abc import Container, Iterator
@@ -16,6 +16,8 @@ import xtrack as xt
 
 from ...errors import SpinError
 from ...maps.along_parameter import MapsAlongParameter, Node
+from ...numerics import effort
+from ...numerics.resonance_names import harmonics_up_to
 from . import bulk_rows
 from .path_settings import PathSettings
 from .paths import Path
@@ -28,7 +30,8 @@ _MOST_NODES = 40
 _FEWEST_VALUES = 8  # in a part of a split range; fewer are as well solved one by one
 _FEWEST_FOR_REGIONS = 48  # values, since a node with a region costs more than a point's own solve
 _EDGE_PARTS = 32
-_MOVING_TUNES = 1e-3
+_POLE_ORDER = 6  # of the harmonics of a torus; higher resonances are too weak to matter
+_TUNE_NOISE = 1e-6
 _N_CHECKS = 3  # gaps between nodes. A kink in any gap spoils the polynomial in all of them
 _ALLOWED, _BESIDE = 0.5, 1.5  # of tol, for a check; and how much more the error may be beside it
 _STALL_NODES, _STALL_ERROR = 6, 1e-5  # so many nodes gain a factor of 3 once errors are this small
@@ -45,6 +48,7 @@ class PathSolver:
         # A place is an index into `values`, with the members from `firsts` to `lasts`.
         self.values, self.firsts = np.unique(path.values, return_index=True)
         self.lasts = np.append(self.firsts[1:], len(path.indices)) - 1
+        self.limit = effort.Limit(len(line.element_names), plan.options.max_effort)
         self.tori = TorusNodes(self.settings)
 
     def rows(self, done: Container[int]) -> Iterator[Rows]:
@@ -76,11 +80,10 @@ class PathSolver:
             if (node := self._node(self.tori, place)) is None:
                 return None
             tori.append(node)
-        moves = np.ptp(np.unwrap([node.tunes[:2] for node in tori], period=1, axis=0), axis=0)
         excited = self.settings.excited
         # Only these tori are found in bulk; see `shared_fit`.
         is_plain = self.options.torus == "nonlinear" and excited[:2].any() != excited[2]
-        if moves.max() < _MOVING_TUNES or not is_plain or last - first < _FEWEST_FOR_REGIONS:
+        if not (is_plain and last - first >= _FEWEST_FOR_REGIONS and _nears_a_pole(tori, excited)):
             return self.tori
         with suppress(SpinError):
             regions = RegionNodes(self.settings, self.firsts[list(places)], tori)
@@ -91,7 +94,8 @@ class PathSolver:
     def _node(self, kind: Nodes, place: int, maps: MapsAlongParameter | None = None) -> Node | None:
         if place not in kind.nodes:
             try:
-                kind.nodes[place] = kind.tracked(self.firsts[place], maps)
+                with effort.limited(self.limit):
+                    kind.nodes[place] = kind.tracked(self.firsts[place], maps)
             except SpinError:  # the point's own solve will give the reason
                 kind.nodes[place] = None
         return kind.nodes[place]
@@ -156,7 +160,17 @@ class PathSolver:
             block = block[self.settings.lie_on_path(maps, block, isinstance(kind, TorusNodes))]
             if not all(index in done for index in self.path.indices[block].tolist()):
                 with suppress(SpinError):  # a rotator without an axis, which gets its reason alone
-                    yield bulk_rows.rows_of(kind.points(maps, errors, block), self.options)
+                    yield bulk_rows.rows_of(kind.points(maps, errors, block), self.options, self.limit)
+
+
+def _nears_a_pole(tori: list[Node], excited: np.ndarray) -> bool:
+    """Whether some m·Q − Q_j comes nearer to an integer than half of how far it moves."""
+    tunes = np.unwrap([node.tunes for node in tori], period=1, axis=0).T
+    numbers = harmonics_up_to(_POLE_ORDER, excited)[1:]
+    gaps = (numbers @ tunes)[:, None] - tunes
+    reach = np.ptp(gaps, axis=-1) / 2
+    is_near = np.floor(gaps.min(axis=-1) - reach) != np.floor(gaps.max(axis=-1) + reach)
+    return bool((is_near & (reach > _TUNE_NOISE)).any())
 
 
 def _has_stalled(misses: list[float]) -> bool:

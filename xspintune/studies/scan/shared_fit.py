@@ -57,7 +57,7 @@ def rows_on_fit(
                 )
             except ParticleLostError:
                 continue
-            yield bulk_rows.rows_of(points, field_solver.options)
+            yield bulk_rows.rows_of(points, field_solver.options, field_solver.limit)
 
 
 def _points(
