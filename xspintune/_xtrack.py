@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -328,6 +329,28 @@ def context_of(line: xt.Line) -> Any:
     return line._context
 
 
+class _Quiet:
+    """Inside, xtrack prints nothing. Its setting is global, so the last thread out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth, self._own = threading.Lock(), 0, ""
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._own, xo.settings.print_mode = xo.settings.print_mode, "suppress"
+            self._depth += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                xo.settings.print_mode = self._own
+
+
+_quiet = _Quiet()
+
+
 @contextmanager
 def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
     """Inside, the line has a tracker and turns spins. Its settings and records come back after."""
@@ -341,7 +364,8 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.XTRACK_MULTIPOLE_NO_SYNRAD = False
         if kill_rf:
             tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
-        yield
+        with _quiet:  # twiss and the compiler report on their attempts
+            yield
     finally:
         line.config.data.clear()
         line.config.data.update(config)

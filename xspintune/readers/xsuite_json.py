@@ -1,14 +1,15 @@
 """Reading a saved xtrack Line or Environment."""
 
 import contextlib
-import sys
+import io
+import warnings
 from pathlib import Path
 from typing import Any
 
 import xtrack as xt
 
 from .. import _xtrack, elements
-from ..errors import SpinError
+from ..errors import SpinError, SpinWarning
 from .line_choice import choose_line
 from .reference_particle import Beam, beam_of
 
@@ -21,8 +22,11 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
     """The saved line, and its beam if it has a reference particle."""
     data = _parse(path, text)
     try:
-        # xtrack prints when a file is from a later version. That is worth seeing, but not output.
-        with contextlib.redirect_stdout(sys.stderr):
+        # FutureWarnings advise whoever wrote the elements, and not the reader of a saved file.
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+            warnings.catch_warnings(action="ignore", category=FutureWarning),
+        ):
             line = _line(data, sequence)
             if line.mode == "compose":
                 line.end_compose()
@@ -33,6 +37,8 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
             f"xtrack cannot rebuild the line in {path} ({type(error).__name__}: {error}). Save it "
             "again with to_json, or install the package and version that its elements come from."
         ) from error
+    if note := printed.getvalue().strip():  # as when the file is from a later version
+        warnings.warn(f"{path}: {note.removeprefix('Warning: ')}", SpinWarning, stacklevel=4)
     particle = _xtrack.reference_particle(line)
     return line, None if particle is None else beam_of(particle)
 
