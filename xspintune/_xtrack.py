@@ -1,6 +1,7 @@
 """Every use of xtrack's and xobjects' private attributes. Look here first after an upgrade."""
 
 import hashlib
+import io
 import pickle
 import threading
 from collections import defaultdict
@@ -423,6 +424,22 @@ def reference_replaced(line: xt.Line, particle: xt.Particles) -> Iterator[None]:
         line._particle_ref = own
 
 
+class _LinePickler(pickle.Pickler):
+    """xobjects pickles only an element's C data, so a slice would lose its parent's name."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, xt.BeamElement) and "parent_name" in vars(obj):
+            return _restored_slice, (type(obj), obj.__getstate__(), obj.parent_name)
+        return NotImplemented
+
+
+def _restored_slice(cls: Any, state: Any, parent_name: str) -> Any:
+    element = cls.__new__(cls)
+    element.__setstate__(state)
+    element.parent_name = parent_name
+    return element
+
+
 def pickled(line: xt.Line) -> bytes:
     """The line without its tracker, which xtrack would strip of its kernels in pickling it."""
     lines = {id(other): other for other in (line, *line.env._lines_weakrefs)}.values()
@@ -433,7 +450,9 @@ def pickled(line: xt.Line) -> bytes:
     try:
         for other in lines:
             other.tracker = None
-        return pickle.dumps(line)
+        stream = io.BytesIO()
+        _LinePickler(stream).dump(line)
+        return stream.getvalue()
     finally:
         context.update(compiled)
         for other, tracker in zip(lines, trackers, strict=True):
