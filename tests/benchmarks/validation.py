@@ -73,13 +73,11 @@ def fields():
 
 
 def tune_shifts():
-    head("ring", "dν/djy (1/m)", "direct integration", "with xtrack's linear edges")
+    head("ring", "dν/djy (1/m)", "direct integration")
     for expected in reference("tune_shifts")["rows"]:
         line = rings.load_complete(LATTICES / expected["lattice"])
         ours = rings.tune_shift(line, jy=1e-8) / 1e-8
-        line.configure_bend_model(edge="linear")
-        linear = rings.tune_shift(line, jy=1e-8) / 1e-8
-        row(f"`{expected['lattice']}`", f"{ours:.5g}", f"{expected['shift']:.5g}", f"{linear:.4g}")
+        row(f"`{expected['lattice']}`", f"{ours:.6g}", f"{expected['shift']:.6g}")
 
 
 def madx():
@@ -203,7 +201,7 @@ if __name__ == "__main__":
     names = parser.parse_args().sections or SECTIONS
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"There is no section {', '.join(unknown)}.")
-    # LEP keeps xtrack's own spin transport, and linear edges are shown on purpose.
+    # LEP keeps xtrack's own spin transport, as in its reference.
     warnings.simplefilter("ignore", xst.SpinTransportWarning)
     for name in names:
         if SECTIONS[name] in NEED_SHARED and not SHARED.exists():
