@@ -22,5 +22,7 @@ for label, directions in SCHEMES.items():
     print(f"axes at {label}: P_lim = {table.p_lim[-1]:.3f} at 6 sigma")
     xst.plot.spin_tune(table, ax=upper, spectrum=False, resonance_order=0).label_outer()
     xst.plot.p_lim(table, ax=lower)
+upper.autoscale()
+lower.autoscale()
 lower.legend(lower.get_lines(), SCHEMES, title="snake axes")
 figure.savefig("hera_like_snakes.png", dpi=110)

@@ -154,3 +154,8 @@ def test_a_map_has_the_two_parameters_on_its_axes():
     ax = xst.plot.scan_map(table, "spin_tune")
     assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$G\gamma$", "$J_y$ [m]")
     np.testing.assert_array_equal(ax.collections[0].get_array().ravel(), table.spin_tune)
+
+
+def test_the_effort_of_a_solve_can_be_limited(capsys):
+    assert main(["solve", FODO, "--jy=1e-6", "--max-effort=1"]) == 2
+    assert "max_effort" in capsys.readouterr().err

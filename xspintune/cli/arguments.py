@@ -145,6 +145,7 @@ def _add_solving(parser: Any, kind: Callable[[str], Any], metavar: str) -> None:
     for name, choices in CHOICES.items():
         how.add_argument(f"--{name}", choices=choices)
     how.add_argument("--tol", type=float)
+    how.add_argument("--max-effort", type=float, metavar="TURNS", help="limit the work of a solve")
     how.add_argument(
         "--energy-loss", action="store_true", help="put a radiating beam at its synchronous phase"
     )

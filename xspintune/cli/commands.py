@@ -140,7 +140,7 @@ def _actions(line: xt.Line, arguments: Namespace, amplitudes: dict[str, Any]) ->
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    names = ("at", "method", "torus", "maps", "solver", "tol", "energy_loss")
+    names = ("at", "method", "torus", "maps", "solver", "tol", "energy_loss", "max_effort")
     return {name: getattr(arguments, name) for name in names}
 
 
