@@ -67,8 +67,10 @@ def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
                 harmonics[:, place], tunes[:, place], n0[:, place], options.settings
             )
             solutions, own = Solutions.of(place, outcome.solution, outcome.residual), [place]
-            rows |= _solved_rows(solutions, errors[:, own], n0[:, own], options, outcome.out_of_room)
-            if effort.was_refused() and not rows[place]["converged"]:
+            rows |= _solved_rows(
+                solutions, errors[:, own], n0[:, own], options, outcome.out_of_room
+            )
+            if effort.was_cut_short(ever=True) and not rows[place]["converged"]:
                 rows[place]["reason"] = limit.message
     indices, closed_orbit_tunes = points.indices[members], closed_orbit_tunes[has_n0]
     for place, row in rows.items():

@@ -160,7 +160,9 @@ class PathSolver:
             block = block[self.settings.lie_on_path(maps, block, isinstance(kind, TorusNodes))]
             if not all(index in done for index in self.path.indices[block].tolist()):
                 with suppress(SpinError):  # a rotator without an axis, which gets its reason alone
-                    yield bulk_rows.rows_of(kind.points(maps, errors, block), self.options, self.limit)
+                    yield bulk_rows.rows_of(
+                        kind.points(maps, errors, block), self.options, self.limit
+                    )
 
 
 def _nears_a_pole(tori: list[Node], excited: np.ndarray) -> bool:
