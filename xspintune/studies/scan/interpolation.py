@@ -5,7 +5,7 @@ order), until tracking between the nodes agrees with it. A range in which that d
 in which a node has no optics or no torus, is split in two.
 
 A node holds one torus. But a torus has a pole wherever its tunes cross an orbital resonance, so
-where the tunes come near one, a node holds the maps of a region around the torus, which stay smooth.
+near one a node holds the maps of a region around the torus, which stay smooth.
 """
 
 from collections.abc import Container, Iterator

@@ -1,0 +1,7 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need matplotlib."""
+
+from .fields import around_ring, n_against_angle, n_on_sphere
+from .figures import new_figure as new_figure
+from .scans import p_lim, scan_map, spin_tune
+
+__all__ = ["around_ring", "n_against_angle", "n_on_sphere", "p_lim", "scan_map", "spin_tune"]
