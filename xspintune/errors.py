@@ -1,5 +1,7 @@
 """Everything that xspintune raises or warns."""
 
+import warnings
+
 
 class SpinError(Exception):
     """Base of all our errors. The message names the cause and the remedy."""
@@ -27,3 +29,15 @@ class ConvergenceWarning(SpinWarning):
 
 class SpinTransportWarning(SpinWarning):
     """The line's spin transport is missing, wrong or too coarse for this result."""
+
+
+def warn_if_unconverged(reason: str, stacklevel: int = 2) -> None:
+    """`stacklevel` counts from our caller."""
+    if reason:
+        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def warn_of_models(message: str | None) -> None:
+    """Give the caller of our caller the text from `model_warning`, if there is one."""
+    if message:
+        warnings.warn(message, SpinTransportWarning, stacklevel=3)

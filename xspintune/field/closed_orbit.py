@@ -46,15 +46,11 @@ def closed_orbit_spin(
     options = Options(at, method, delta0, orientation=orientation, energy_loss=energy_loss)
     ring = ring_for(line, options)
     warn_of_ring(ring, np.zeros(3))
-    return spin_on_closed_orbit(ring, options.orientation)
+    return spin_of_rotation(ring.closed_orbit_rotation(), options.orientation)
 
 
 def ring_for(line: xt.Line, options: Options, like: Ring | None = None) -> Ring:
     return Ring(line, options.at, options.method, options.delta0, like, options.energy_loss)
-
-
-def spin_on_closed_orbit(ring: Ring, orientation: Sequence[float] | None) -> ClosedOrbitSpin:
-    return spin_of_rotation(ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0], orientation)
 
 
 def has_unique_n0(rotation: np.ndarray) -> bool:

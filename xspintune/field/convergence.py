@@ -36,6 +36,11 @@ def n_error(solution: Solution, errors: Errors) -> float:
     return min(2.0, solution.sensitivity() * (sum(errors) + TUNE_ROUNDING))
 
 
+def on_orbital_resonance(tunes: np.ndarray, excited: np.ndarray) -> Resonance | None:
+    nearest = likeliest_orbital_resonance(tunes, excited, _LOW_ORDER) if excited.any() else None
+    return nearest if nearest and abs(nearest.distance) < _ON_ORBITAL_RESONANCE else None
+
+
 def failure_reason(
     solution: Solution, errors: Errors, n0: np.ndarray, options: Options, out_of_room: bool = False
 ) -> str:
@@ -43,8 +48,7 @@ def failure_reason(
     excited, tol = np.array(solution.shape) > 1, options.tol
     if not excited.any():
         return "" if errors.residual <= tol else _above("residual", errors.residual, tol) + "."
-    orbital = likeliest_orbital_resonance(solution.tunes, excited, _LOW_ORDER)
-    if abs(orbital.distance) < _ON_ORBITAL_RESONANCE:
+    if orbital := on_orbital_resonance(solution.tunes, excited):
         return (
             f"On the orbital resonance {orbital}, where the method does not hold. Move the tunes."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from ..maps.fitted import FittedMaps
 from ..numerics import fourier
 from ..numerics.effort import (
     WITH_TWO_SPINS,
-    Effort,
     Limit,
     MaxEffortError,
     limited,
@@ -28,6 +28,7 @@ from ..solver import adaptive
 from ..solver.problem import Problem, Solution
 from ..torus.invariant import TorusFinder
 from ..torus.normal_form import Ring
+from ..torus.through_point import torus_through
 from ..torus.torus import Torus
 from . import convergence
 from .closed_orbit import ClosedOrbitSpin, has_unique_n0, ring_for, spin_along, spin_of_rotation
@@ -35,17 +36,14 @@ from .field_data import FieldData
 from .off_grid_errors import OffGridErrors
 from .options import Options
 from .spin_field import SpinField, data_of
-from .tracked_samples import TrackedSamples
+from .tracked_samples import N_TRACKED_SAMPLES, TrackedSamples
 
-_N_TRACKED_SAMPLES = 2  # each field is checked by them, and keeps them to recognize its line
 _INTEGER_TUNE = 3e-9  # sin(πν) that the rounding of a turn cannot tell from zero
 _MOST_TRACKED_SAMPLES = 200_000  # more would take hours on a large ring
-_FITTED_TURN = 1 / 20  # the cost of a turn of the fitted orbit map, in tracked ones
 _CHEAP_TO_SAMPLE = 300  # with fitted maps, in less time than it takes to find a smaller grid
-_SHARE_OF_FIT, _SHARE_OF_SAMPLES = (
-    0.7,
-    0.8,
-)  # of the effort that is left, so that later steps have some
+# Of the effort that is left, so that later steps have some.
+_SHARE_OF_FIT, _SHARE_OF_SAMPLES = 0.7, 0.8
+SAME_DELTA = 1e-13  # momentum offsets below this are rounding
 
 
 class FieldSolver:
@@ -58,7 +56,7 @@ class FieldSolver:
         self.ring: Ring = ring_for(line, options, like.ring if like else None)
         self.options = replace(options, delta0=self.ring.delta0)
         self.limit = Limit(self.ring.turn.n_elements, options.max_effort)
-        self._on_orbit = self.ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+        self._on_orbit = self.ring.closed_orbit_rotation()
         self.has_n0 = has_unique_n0(self._on_orbit)
         self.fitted: FittedMaps | None = None
         if self.has_n0:
@@ -68,6 +66,20 @@ class FieldSolver:
     def closed_orbit(self) -> ClosedOrbitSpin:
         """An error where the closed-orbit tune is an integer. Tori may still have a field there."""
         return spin_of_rotation(self._on_orbit, self.options.orientation)
+
+    def with_tolerance(self, tol: float) -> "FieldSolver":
+        """It shares the optics, and has no fitted maps until it is prepared."""
+        other = copy(self)
+        other.options, other.fitted = replace(self.options, tol=tol), None
+        return other
+
+    def off_momentum(self, offset: float, n0: np.ndarray | None = None) -> "FieldSolver":
+        """The 4D solver at this much more `delta`, with n0 on the side of `n0` or of our own."""
+        if abs(offset) < SAME_DELTA:
+            return self
+        delta0 = float((self.options.delta0 or 0.0) + offset)
+        side = tuple(self.closed_orbit.n0 if n0 is None else n0)
+        return FieldSolver(self.ring.line, replace(self.options, delta0=delta0, orientation=side))
 
     def prepare(self, actions: np.ndarray) -> None:
         """Check the `actions` (n, 3) that are to be solved, and fit maps if that is in order."""
@@ -104,7 +116,6 @@ class FieldSolver:
         near: SpinField | None = None,
         check_by_tracking: bool = True,
         refit: bool = False,
-        effort: Effort | None = None,
     ) -> SpinField:
         """The field at `actions`, on fitted maps if they prove good enough, and else by tracking.
 
@@ -115,23 +126,21 @@ class FieldSolver:
             keeps only the field's numbers. A torus outside the fitted region is always checked.
         refit : whether a torus may get a fit of its own if the prepared one is not good enough.
         """
-        effort, fields = effort or Effort(), []
+        fields = []
         with limited(self.limit):
             for fitted in self._fits_reaching(actions, refit):
                 with stage("fitted maps"):
                     # If no torus is found, it may only have left the fitted region.
                     with suppress(TorusError, ParticleLostError):
                         must_check = check_by_tracking or fitted is not self.fitted
-                        fields.append(
-                            near := self._solve_with(fitted, actions, near, must_check, effort)
-                        )
+                        fields.append(near := self._solve_with(fitted, actions, near, must_check))
                         if self._fit_suffices(near):
                             return near
                     if fields and was_cut_short():  # tracking would get less far still
                         break
             else:
                 with stage("tracked maps"), suppress(MaxEffortError) if fields else nullcontext():
-                    fields.append(self._solve_with(self.ring, actions, near, True, effort))
+                    fields.append(self._solve_with(self.ring, actions, near, True))
                     if not was_cut_short():
                         return fields[-1]
         best = min(map(data_of, fields), key=lambda data: max(data.errors))
@@ -150,18 +159,27 @@ class FieldSolver:
             allowed = max(allowed, field.residual / convergence.OUTWEIGHED)
         return self.options.maps == "fitted" or max(field.map_error, field.torus_error) <= allowed
 
-    def torus_finder(
-        self, maps: Ring | FittedMaps | None = None, effort: Effort | None = None
-    ) -> TorusFinder:
-        ring, tol, effort = self.ring, self.options.tol, effort or Effort()
+    def torus_finder(self, maps: Ring | FittedMaps | None = None) -> TorusFinder:
+        ring, tol = self.ring, self.options.tol
         if isinstance(maps, FittedMaps):
-            orbit_map = effort.counted(maps.orbit_map, _FITTED_TURN)
-            return TorusFinder(
-                orbit_map, ring.tunes, ring.noise, tol, maps.region.drift, self.limit
-            )
-        return TorusFinder(
-            effort.counted(tracked(ring.orbit_map)), ring.tunes, ring.noise, tol, limit=self.limit
-        )
+            drift = maps.region.drift
+            return TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, drift, self.limit)
+        return TorusFinder(tracked(ring.orbit_map), ring.tunes, ring.noise, tol, limit=self.limit)
+
+    def solve_through(self, coordinates: np.ndarray) -> tuple[SpinField, np.ndarray]:
+        """The field on the torus through one point of phase space, and the point's angles."""
+        point = self.ring.optics.modes(coordinates[:, None])[:, 0]
+        if self.options.torus == "linear":
+            point[np.abs(point) < self.ring.rounding_of(point)] = 0
+            return self.solve(np.abs(point) ** 2 / 2), np.angle(point) % (2 * np.pi)
+        if self.fitted is not None:
+            with suppress(SpinError):  # the torus may only leave the fit, so tracking decides
+                torus, angles = torus_through(point, self.torus_finder(self.fitted))
+                field = self.solve_on(torus, self.fitted)
+                if max(field.map_error, field.torus_error) <= self.options.tol:
+                    return field, angles
+        torus, angles = torus_through(point, self.torus_finder())
+        return self.solve_on(torus), angles
 
     def _solve_with(
         self,
@@ -169,7 +187,6 @@ class FieldSolver:
         actions: np.ndarray,
         near: SpinField | None,
         check_by_tracking: bool,
-        effort: Effort,
     ) -> SpinField:
         if near is not None and near.actions[actions == 0].any():
             near = None
@@ -177,9 +194,9 @@ class FieldSolver:
         if self.options.torus == "nonlinear":
             with single_threaded_blas():
                 start = data_of(near).torus if near else None
-                torus = self.torus_finder(maps, effort).find(actions, start)
+                torus = self.torus_finder(maps).find(actions, start)
         guess = data_of(near).solution if near and near.converged else None
-        return self.solve_on(torus, maps, guess, check_by_tracking, effort)
+        return self.solve_on(torus, maps, guess, check_by_tracking)
 
     def solve_on(
         self,
@@ -187,14 +204,13 @@ class FieldSolver:
         maps: Ring | FittedMaps | None = None,
         near: Solution | None = None,
         check_by_tracking: bool = True,
-        effort: Effort | None = None,
     ) -> SpinField:
         """The field on a torus that is known already."""
         ring, maps = self.ring, maps or self.ring
         n0 = self.closed_orbit.n0 if self.has_n0 or not torus.excited.any() else None
         guess = None if near is None else near.harmonics
         with limited(self.limit):
-            outcome = self._spin_solution(maps, torus, n0, guess, effort or Effort())
+            outcome = self._spin_solution(maps, torus, n0, guess)
             is_cut_short = was_cut_short(ever=True)
         outcome, closed_orbit = (
             self._without_n0(outcome) if n0 is None else (outcome, self.closed_orbit)
@@ -206,7 +222,7 @@ class FieldSolver:
                 errors = off_grid.by_fit(errors, maps)
             check_by_tracking = check_by_tracking or not maps.region.holds(torus)
         samples = TrackedSamples.tracked(
-            ring.turn, off_grid.coordinates(_N_TRACKED_SAMPLES * check_by_tracking)
+            ring.turn, off_grid.coordinates(N_TRACKED_SAMPLES * check_by_tracking)
         )
         if check_by_tracking:
             with uncounted():
@@ -244,12 +260,8 @@ class FieldSolver:
         torus: Torus,
         n0: np.ndarray | None,
         guess: np.ndarray | None,
-        effort: Effort,
     ) -> adaptive.Outcome:
         settings = self.options.settings
-        if settings.solver == "auto" and not self.options.n_samples:
-            allowed = effort.most_samples * adaptive.BYTES_PER_SAMPLE
-            settings = settings._replace(max_memory=min(settings.max_memory, allowed))
         most_samples = int(settings.max_memory / adaptive.BYTES_PER_SAMPLE)
         spin_map: sampling.SpinMap = maps.spin_map
         if maps is self.ring:

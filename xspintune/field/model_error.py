@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import SpinError
 from ..numerics import fourier, rotations
-from ..numerics.resonance_names import harmonics_up_to
+from ..numerics.resonance_names import harmonics_up_to, wrapped
 from ..torus.normal_form import Ring
 from ..torus.torus import Torus
 from ..transport import transport_warning
@@ -38,11 +38,9 @@ def model_warning(
     """
     ring, options = field_solver.ring, field_solver.options
     layout = Layout(ring.line)
-    if not (found := first_order_models(layout)) or _lacks_transport(ring, layout, actions):
+    if not (found := first_order_models(layout)) or lacks_transport(ring, layout, actions):
         return None
-    shift = _difference(
-        spin_tune, field_solver.closed_orbit.spin_tune if field_solver.has_n0 else 0
-    )
+    shift = wrapped(spin_tune - (field_solver.closed_orbit.spin_tune if field_solver.has_n0 else 0))
     limit = max(options.tol, NOTICEABLE_SHARE * abs(shift))
     tol = max(options.tol, min(_TOL_PER_LIMIT * limit, _LOOSEST_TOL))
     rough = replace(options, tol=tol, solver="auto", corners="cyclic")
@@ -55,18 +53,18 @@ def model_warning(
             second.prepare(actions[None])
             right = second.solve(actions, near, check_by_tracking=False)
     except SpinError as error:
-        return _message(layout, found, f"With second-order models the solve fails ({error})")
-    effect = _difference(spin_tune, right.spin_tune)
+        return model_message(layout, found, f"With second-order models the solve fails ({error})")
+    effect = wrapped(spin_tune - right.spin_tune)
     if right.spin_tune_error > max(limit, abs(effect)):
-        return _message(layout, found, "With second-order models the solve does not converge")
+        return model_message(layout, found, "With second-order models the solve does not converge")
     if abs(effect) <= limit:
         return None
-    return _message(
+    return model_message(
         layout,
         found,
         f"The spin tune is off by {effect:.1e} at the actions {tuple(actions.tolist())}: its shift "
         f"from the closed orbit's is {shift:.3e}, and with second-order models "
-        f"{_difference(right.spin_tune, right.closed_orbit_spin_tune):.3e}",
+        f"{wrapped(right.spin_tune - right.closed_orbit_spin_tune):.3e}",
     )
 
 
@@ -103,7 +101,7 @@ def _largest_effect(
     return float(change + detuning) / np.pi
 
 
-def _lacks_transport(ring: Ring, layout: Layout, actions: np.ndarray) -> bool:
+def lacks_transport(ring: Ring, layout: Layout, actions: np.ndarray) -> bool:
     """That has a warning of its own, and no comparison means much before it is mended."""
     if not layout.misplaced and layout.mendable.keys() <= layout.corrections.keys():
         return False
@@ -111,11 +109,7 @@ def _lacks_transport(ring: Ring, layout: Layout, actions: np.ndarray) -> bool:
         return bool(transport_warning(ring.line, ring.twiss, tuple(actions)))
 
 
-def _difference(tune: float, other: float) -> float:
-    return (tune - other + 0.5) % 1 - 0.5
-
-
-def _message(layout: Layout, found: list[FirstOrderModel], outcome: str) -> str:
+def model_message(layout: Layout, found: list[FirstOrderModel], outcome: str) -> str:
     examples: dict[str, str] = {}
     for each in found:
         examples.setdefault(each.reason, layout.whole_name(each.place))

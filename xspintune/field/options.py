@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,13 @@ from numpy.typing import ArrayLike
 from ..elements.rotator import unit_vector
 from ..errors import SpinError
 from ..numerics import fourier
-from ..numerics.effort import require_limit
+from ..numerics.arguments import (
+    broadcast,
+    real_array,
+    require_between,
+    require_fraction,
+    require_limit,
+)
 from ..solver.adaptive import Settings
 
 ACTIONS = ("jx", "jy", "jzeta")
@@ -55,12 +60,12 @@ class Options:
                 f"energy_loss={self.energy_loss!r} is neither True nor False. The size of the loss "
                 "comes from the line's bends."
             )
-        _require_between("tol", self.tol, 0, 1)
-        _require_between("max_memory", self.max_memory, 0, np.inf)
+        require_fraction("tol", self.tol)
+        require_between("max_memory", self.max_memory, 0, np.inf)
         if self.max_effort is not None:
             require_limit("max_effort", self.max_effort)
         if self.delta0 is not None:
-            _require_between("delta0", self.delta0, -1, np.inf)
+            require_between("delta0", self.delta0, -1, np.inf)
         if self.orientation is not None:
             direction = unit_vector(self.orientation, "orientation")
             object.__setattr__(self, "orientation", tuple(direction.tolist()))
@@ -112,34 +117,6 @@ def checked_actions(jx: ArrayLike, jy: ArrayLike, jzeta: ArrayLike) -> np.ndarra
             )
         arrays.append(values)
     return np.stack(broadcast(dict(zip(ACTIONS, arrays, strict=True))), axis=-1)
-
-
-def real_array(name: str, given: ArrayLike) -> np.ndarray:
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.asarray(None)
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise SpinError(f"{name}={given!r} is not a finite real number. Give finite numbers only.")
-    return values.astype(float)
-
-
-def broadcast(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
-    try:
-        return np.broadcast_arrays(*arrays.values())
-    except ValueError:
-        shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a.ndim)
-        raise SpinError(
-            f"The shapes do not broadcast: {shapes}. Give equal lengths, or for a grid turn one "
-            "into a column, as in values[:, None]."
-        ) from None
-
-
-def _require_between(name: str, value: Any, low: float, high: float) -> None:
-    if not isinstance(value, Real) or not low < float(value) < high:
-        raise SpinError(
-            f"{name}={value!r} is out of range. Give a number between {low} and {high}."
-        )
 
 
 def _counts(n_samples: Any) -> tuple[int, ...]:

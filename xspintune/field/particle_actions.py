@@ -10,12 +10,10 @@ import xtrack as xt
 from .. import _xtrack
 from ..errors import ConvergenceWarning, SpinError
 from ..files.tables import Table
-from ..torus.through_point import torus_through
-from ..torus.torus import Torus
 from ..tracking.assumptions import require_own_kind
 from ..tracking.turn import COORDINATES, require_trackable, stacked
 from .closed_orbit import warn_of_ring
-from .field_solver import FieldSolver
+from .field_solver import SAME_DELTA, FieldSolver
 from .options import ACTIONS, Options
 
 _NUMBERS = (*ACTIONS, "phi_x", "phi_y", "phi_zeta", "n_x", "n_y", "n_s", "spin_tune", "p_lim")
@@ -44,14 +42,11 @@ def locate_particles(line: xt.Line, particles: xt.Particles, **options: Any) -> 
         numbers, stacked(alive, COORDINATES).T, alive.delta, strict=True
     ):
         try:
-            if (
-                shared.ring.method == "4d"
-                and abs(coordinates[5] - shared.ring.optics.closed_orbit[5]) > 1e-13
-            ):
+            offset = coordinates[5] - shared.ring.optics.closed_orbit[5]
+            if shared.ring.method == "4d" and abs(offset) > SAME_DELTA:
                 shared = FieldSolver(line, replace(checked, delta0=float(delta)))
-            torus, angles = _torus_and_angles(shared, coordinates)
-            field = shared.solve_on(torus)
-            row[:] = *torus.actions, *angles, *field.n(*angles), field.spin_tune, field.p_lim
+            field, angles = shared.solve_through(coordinates)
+            row[:] = *field.actions, *angles, *field.n(*angles), field.spin_tune, field.p_lim
             reasons.append(field.reason)
         except SpinError as error:
             failures.append(error)
@@ -89,14 +84,3 @@ def place_of(line: xt.Line, particles: xt.Particles) -> str | None:
     if len(places) > 1:
         raise SpinError("The particles stand at different elements. Track them to the same one.")
     return str(_xtrack.unique_names(line)[places[0]]) if places[0] else None
-
-
-def _torus_and_angles(
-    field_solver: FieldSolver, coordinates: np.ndarray
-) -> tuple[Torus, np.ndarray]:
-    ring = field_solver.ring
-    point = ring.optics.modes(coordinates[:, None])[:, 0]
-    if field_solver.options.torus == "nonlinear":
-        return torus_through(point, field_solver.torus_finder())
-    point[np.abs(point) < 1e-9 * np.abs(point).max() + 1e3 * ring.noise] = 0
-    return Torus.linear(np.abs(point) ** 2 / 2, ring.tunes), np.angle(point) % (2 * np.pi)

@@ -1,19 +1,19 @@
 """The single resonance model, solved like a ring."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceWarning, SpinError
+from ..errors import SpinError, warn_if_unconverged
 from ..numerics import fourier, rotations
+from ..numerics.arguments import real_array, real_arrays
 from ..solver.adaptive import solve_to_tolerance
 from ..solver.problem import Solution
 from ..solver.single_resonance import UP, Modulation, single_resonance_maps
 from . import convergence
-from .options import Options, broadcast, real_array
+from .options import Options
 
 _DEEPEST_MODULATION = 100
 
@@ -34,8 +34,7 @@ class ModelField:
 
     def n(self, phi: ArrayLike, phi_zeta: ArrayLike = 0) -> np.ndarray:
         """The n-axis at the betatron and synchrotron phases, shape (..., 3)."""
-        given = {"phi": phi, "phi_zeta": phi_zeta}
-        phi, phi_zeta = broadcast({name: real_array(name, value) for name, value in given.items()})
+        phi, phi_zeta = real_arrays(phi=phi, phi_zeta=phi_zeta)
         angles = np.array([0 * phi, phi, phi_zeta])
         return np.moveaxis(rotations.direction(self._solution.spinor(angles)), 0, -1)
 
@@ -76,10 +75,9 @@ def single_resonance_model(
         n0 = rotations.normalized(on_orbit[1:]) * (1 if on_orbit[3] >= 0 else -1)
     tunes = np.array([0, tune % 1, synchrotron_tune])
     solution, residual, _, out_of_room = solve_to_tolerance(harmonics, tunes, n0, options.settings)
-    if reason := convergence.failure_reason(
-        solution, convergence.Errors(residual), n0, options, out_of_room
-    ):
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
+    errors = convergence.Errors(residual)
+    reason = convergence.failure_reason(solution, errors, n0, options, out_of_room)
+    warn_if_unconverged(reason)
     p_lim = float(np.linalg.norm(solution.mean_n))
     return ModelField(solution.spin_tune, p_lim, not reason, residual, solution)
 

@@ -1,11 +1,10 @@
 """`spin_field`, the main entry."""
 
-import warnings
 from collections.abc import Sequence
 
 import xtrack as xt
 
-from ..errors import ConvergenceWarning, SpinError, SpinTransportWarning
+from ..errors import SpinError, warn_if_unconverged, warn_of_models
 from ..numerics import effort
 from .closed_orbit import warn_of_ring
 from .field_solver import FieldSolver
@@ -98,10 +97,7 @@ def spin_field(
         field_solver.prepare(actions[None])
         field = field_solver.solve(actions)
     warn_of_ring(field_solver.ring, actions)
-    if field.converged and (
-        message := model_warning(field_solver, actions, field.spin_tune, field)
-    ):
-        warnings.warn(message, SpinTransportWarning, stacklevel=2)
-    if not field.converged:
-        warnings.warn(f"Not converged. {field.reason}", ConvergenceWarning, stacklevel=2)
+    if field.converged:
+        warn_of_models(model_warning(field_solver, actions, field.spin_tune, field))
+    warn_if_unconverged(field.reason)
     return field

@@ -1,22 +1,19 @@
 """`SpinField`, the result of a solve."""
 
-import warnings
-
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from .. import _xtrack
-from ..errors import LineChangedError, SpinError, SpinWarning
+from ..errors import LineChangedError, SpinError
 from ..files.safe_writing import PathLike
 from ..files.tables import Table
 from ..numerics import fourier, rotations
+from ..numerics.arguments import real_arrays, require_count
 from ..numerics.resonance_names import harmonics_up_to
 from ..solver.dense import Spectrum
-from ..tracking.turn import Turn
+from ..tracking.turn import Turn, warn_if_spin_is_off
 from . import convergence, storage
 from .field_data import FieldData
-from .options import broadcast, real_array
 
 
 class SpinField:
@@ -86,8 +83,7 @@ class SpinField:
         Columns: `mx`, `my`, `mzeta`; the spinor's `psi_1` and `psi_2`; their share `weight`; and
         `n_x`, `n_y`, `n_s`, the complex coefficients of exp(i m·φ) in n.
         """
-        spinor = self._data.solution.harmonics
-        n = fourier.analyze(rotations.direction(fourier.synthesize(spinor)))
+        spinor, n = self._data.solution.harmonics, self._data.solution.n_harmonics()
         numbers = np.broadcast_arrays(*fourier.harmonic_numbers(self.n_samples))
         weight = (np.abs(spinor) ** 2).sum(axis=0)
         order = np.argsort(-weight.ravel(), kind="stable")
@@ -100,8 +96,7 @@ class SpinField:
 
         Columns: `mx`, `my`, `mzeta`, `sign` (−1 belongs to −n) and `spin_tune`.
         """
-        if not isinstance(max_order, int | np.integer) or max_order < 0:
-            raise SpinError(f"max_order={max_order!r} is no order. Give a whole number, 0 or more.")
+        require_count("max_order", max_order, least=0)
         numbers = np.repeat(harmonics_up_to(max_order, self.actions > 0), 2, axis=0)
         signs = np.resize([1, -1], len(numbers))
         tunes = (signs * self.spin_tune + numbers @ self.orbit_tunes) % 1
@@ -122,13 +117,7 @@ class SpinField:
         if turn.start:
             index = turn.start - np.searchsorted(turn.loss_places, turn.start)
             particles.at_element = particles.start_tracking_at_element = int(index)
-        if not _xtrack.spin_is_on(turn.line):
-            warnings.warn(
-                "This line's magnets do not turn spins. Call line.configure_spin('auto') before "
-                "you track these particles.",
-                SpinWarning,
-                stacklevel=2,
-            )
+        warn_if_spin_is_off(turn.line)
         return particles
 
     def is_current(self) -> bool:
@@ -182,8 +171,7 @@ def confirmed_turn(field: SpinField) -> Turn:
 
 
 def _angles(phi_x: ArrayLike, phi_y: ArrayLike, phi_zeta: ArrayLike) -> np.ndarray:
-    given = {"phi_x": phi_x, "phi_y": phi_y, "phi_zeta": phi_zeta}
-    return np.array(broadcast({name: real_array(name, value) for name, value in given.items()}))
+    return np.array(real_arrays(phi_x=phi_x, phi_y=phi_y, phi_zeta=phi_zeta))
 
 
 def _vectors(spinor: np.ndarray) -> np.ndarray:

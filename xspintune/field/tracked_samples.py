@@ -10,6 +10,7 @@ from ..numerics import rotations
 from ..tracking.assumptions import checked_turn
 from ..tracking.turn import Turn
 
+N_TRACKED_SAMPLES = 2  # each field is checked by them, and keeps them to recognize its line
 # Above the rounding that differs between machines, and below the default tolerance.
 _SAME = 1e-9
 

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -28,12 +27,8 @@ _WORK_A_CALL = 3000  # setting up the particles of one call to xtrack
 _PROGRESS_DELAY = 3  # seconds
 
 
-class EffortExhaustedError(SpinError):
-    """The search was given up. What it looked for may still exist."""
-
-
-class MaxEffortError(EffortExhaustedError):
-    """The next step would pass the user's `max_effort`."""
+class MaxEffortError(SpinError):
+    """The next step would pass the limit. What was looked for may still exist."""
 
 
 class Limit(NamedTuple):
@@ -165,30 +160,3 @@ def while_affordable(results: Iterator[Item]) -> Iterator[Item]:
     except MaxEffortError:
         if not has_result:
             raise
-
-
-@dataclass
-class Effort:
-    """A study's own ration for one torus, within `max_effort`: `turns`, and `most_samples`."""
-
-    turns: float = np.inf
-    most_samples: float = np.inf
-    message: str = ""  # names the cause and the remedy, for when the turns run out
-
-    def counted(self, one_turn: PointMap, cost: float = 1.0) -> PointMap:
-        """`one_turn`, at `cost` turns for each point."""
-
-        def counted_turn(points: np.ndarray) -> np.ndarray:
-            self.turns -= cost * points.shape[1]
-            if self.turns < 0:
-                raise EffortExhaustedError(self.message)
-            return one_turn(points)
-
-        return counted_turn
-
-
-def require_limit(name: str, value: object, least: float = 1, most: float = np.inf) -> None:
-    """Check a user's limit on effort, such as `max_tori`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most:
-        span = f"of {least} or more" if most == np.inf else f"from {least} to {most}"
-        raise SpinError(f"{name}={value!r} is out of range. Give a number {span}.")

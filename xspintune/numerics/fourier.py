@@ -118,6 +118,11 @@ def truncation_errors(harmonics: np.ndarray) -> np.ndarray:
     return errors
 
 
+def outermost_layers(shape: Shape) -> list[np.ndarray]:
+    """For each mode, which harmonics lie in its last two layers. Symmetry may empty one."""
+    return [(np.abs(m) >= m.max() - 1) & (m.size > 1) for m in harmonic_numbers(shape)]
+
+
 def coarsest(errors: np.ndarray) -> np.ndarray:
     """The modes whose `truncation_errors` matter beside the largest."""
     return errors >= errors.max() / 10

@@ -1,7 +1,7 @@
 """Finding and naming resonances."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Resonance(NamedTuple):
         if self.orbital:
             return f"{terms.removeprefix(' + ').strip()} = {self.k}"
         return f"nu = {self.k}{terms}"
+
+
+def wrapped(tunes: Any) -> Any:
+    """The distance from the nearest integer, with its sign."""
+    return tunes - np.round(tunes)
 
 
 def named_if_near(resonance: Resonance) -> str:
@@ -82,4 +87,4 @@ def _likeliest(numbers: np.ndarray, sums: np.ndarray) -> np.ndarray:
     # Some high order always lies close by chance, so it has to be much closer to count.
     n_modes = np.count_nonzero(numbers.any(axis=0))
     handicap = (1.0 + np.abs(numbers).sum(axis=1)) ** (n_modes + 1)
-    return numbers[np.argmin((np.abs(sums - np.round(sums)) + 1e-12) * handicap)]
+    return numbers[np.argmin((np.abs(wrapped(sums)) + 1e-12) * handicap)]

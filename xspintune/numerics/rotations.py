@@ -94,4 +94,4 @@ def direction(spinor: np.ndarray) -> np.ndarray:
 
 def spinor_along(axis: np.ndarray) -> np.ndarray:
     x, y, s = axis
-    return normalized(np.array([1 + s, x + 1j * y] if s > -0.5 else [x - 1j * y, 1 - s]))
+    return normalized(np.where(s > -0.5, [1 + s, x + 1j * y], [x - 1j * y, 1 - s]))

@@ -7,7 +7,7 @@ import xtrack as xt
 
 from ..errors import SpinError
 from ..field.options import ACTIONS
-from ..numerics.resonance_names import harmonics_up_to, spin_resonance
+from ..numerics.resonance_names import harmonics_up_to, spin_resonance, wrapped
 from ..studies.scan.rows import RESULT_COLUMNS, TUNES, has_sidebands, is_scan
 from .figures import LABELS, axis_label, new_axes, with_legend
 
@@ -41,7 +41,7 @@ def spin_tune(
         shifts = 2 * harmonics_up_to(4 // max(sum(excited), 1), excited) @ tunes
         others = np.concatenate([shifts + table.spin_tune[good], shifts - table.spin_tune[good]])
         visible = np.abs(others % 1 - np.mean(ax.get_ylim())) < np.ptp(ax.get_ylim()) / 2
-        visible &= np.abs((others - table.spin_tune[good] + 0.5) % 1 - 0.5) > 1e-12
+        visible &= np.abs(wrapped(others - table.spin_tune[good])) > 1e-12
         if visible.any():
             places, label = np.broadcast_to(x[good], others.shape), LABELS["equivalent"]
             ax.plot(places[visible], others[visible] % 1, ".", c="0.7", ms=2, zorder=1, label=label)

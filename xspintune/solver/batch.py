@@ -65,7 +65,9 @@ def solve_batch(
             maps = fourier.resized(map_harmonics[:, own], tuple(np.where(excited, count, 1)))
             values = _unit(fourier.synthesize(maps).real).reshape(4, -1)
             n = averaged_axes(values, tunes[excited, member][0], n0[:, member])
-            guess = fourier.analyze(with_smooth_phase(_spinors_along(n)).reshape(maps[:2].shape))
+            guess = fourier.analyze(
+                with_smooth_phase(rotations.spinor_along(n)).reshape(maps[:2].shape)
+            )
             harmonics, eigenvalues, residuals = _solve_on_grid(maps, tunes[:, own], guess, tol)
             if residuals[0] < tol / 2:
                 yield _oriented(own, harmonics, eigenvalues, tunes[:, own], residuals, n0[:, own])
@@ -78,7 +80,7 @@ def _solve_together(
     """From a constant spinor, on a grid that grows for those that need it."""
     shape = map_harmonics.shape[2:]
     most_samples = min(most_samples, _MOST_GROWTH * prod(shape), _MOST_SAMPLES)
-    guesses = list(_spinors_along(n0).T[..., None, None, None])
+    guesses = list(rotations.spinor_along(n0).T[..., None, None, None])
     is_solved, is_poor = np.zeros((2, len(guesses)), dtype=bool)
     for side in itertools.cycle((-1, 1)):
         members, tails = np.flatnonzero(~is_solved), np.zeros(3)
@@ -111,11 +113,6 @@ def _solve_together(
 def phase_factors(shape: fourier.Shape, advances: np.ndarray) -> np.ndarray:
     """exp(i m·advance) for the `advances` (3, tori), shape (tori, *shape)."""
     return fourier.phase_factors(shape, advances[..., None, None, None])
-
-
-def _spinors_along(axes: np.ndarray) -> np.ndarray:
-    x, y, s = axes
-    return rotations.normalized(np.where(s > -0.5, [1 + s, x + 1j * y], [x - 1j * y, 1 - s]))
 
 
 def _solve_on_grid(

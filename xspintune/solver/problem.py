@@ -120,6 +120,9 @@ class Solution:
         n = rotations.direction(fourier.synthesize(self.harmonics))
         return n.mean(axis=fourier.GRID_AXES)
 
+    def n_harmonics(self) -> np.ndarray:
+        return fourier.analyze(rotations.direction(fourier.synthesize(self.harmonics)))
+
     def spinor(self, angles: np.ndarray) -> np.ndarray:
         return rotations.normalized(fourier.evaluate(self.harmonics, angles))
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..errors import ConvergenceWarning, SpinError
+from ..errors import ConvergenceWarning, SpinError, warn_of_models
 from ..field.closed_orbit import warn_of_ring
 from ..field.field_solver import FieldSolver
 from ..field.model_error import model_warning
 from ..field.options import Options, checked_actions
 from ..field.spin_field import SpinField
+from ..numerics.arguments import require_fraction
 from ..tracking.turn import Turn
-from .checks import require_fraction, warn_of_models
 
 _REFUSED = 1e100  # the miss that a point without a value is given, so that the optimizer backs off
 

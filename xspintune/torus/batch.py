@@ -123,8 +123,7 @@ def _iterate(
 
 def _outermost(harmonics: np.ndarray) -> np.ndarray:
     """For each mode and torus, the size of the two outermost layers of harmonics."""
-    sizes, shape = np.abs(harmonics).max(axis=0), harmonics.shape[2:]
-    layers = ((np.abs(m) >= m.max() - 1) & (m.size > 1) for m in fourier.harmonic_numbers(shape))
+    sizes, layers = np.abs(harmonics).max(axis=0), fourier.outermost_layers(harmonics.shape[2:])
     return np.array([(sizes * layer).max(axis=GRID_AXES) for layer in layers])
 
 

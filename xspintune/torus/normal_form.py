@@ -127,6 +127,13 @@ class Ring:
     def spin_map(self, modes: np.ndarray) -> np.ndarray:
         return self.turn.orbit_and_spin(self.optics.coordinates(modes))[1]
 
+    def closed_orbit_rotation(self) -> np.ndarray:
+        return self.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+
+    def rounding_of(self, modes: np.ndarray) -> np.ndarray:
+        """The amplitudes below which each of these `modes` is not excited."""
+        return 1e-9 * np.abs(modes).max() + 1e3 * self.noise
+
     def _adopts(self, like: "Ring") -> bool:
         """Take over the optics of `like`, and tell whether they still hold."""
         if (like.method, like.delta0) != (self.method, self.delta0):

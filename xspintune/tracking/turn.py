@@ -1,5 +1,6 @@
 """Tracking arrays of coordinates through one turn of a line."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,7 +10,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
-from ..errors import ParticleLostError, SpinError
+from ..errors import ParticleLostError, SpinError, SpinWarning
 from ..lines.lost_particles import require_alive
 from ..lines.names import element_index
 from ..numerics import rotations
@@ -58,6 +59,13 @@ def require_trackable(line: xt.Line) -> None:
             "Call line.configure_radiation(model=None), and give energy_loss=True to keep the "
             "beam at its synchronous phase."
         )
+
+
+def warn_if_spin_is_off(line: xt.Line) -> None:
+    """For our caller's caller, who is handed particles with spins."""
+    if not _xtrack.spin_is_on(line):
+        remedy = "Call line.configure_spin('auto') before you track these particles."
+        warnings.warn(f"This line's magnets do not turn spins. {remedy}", SpinWarning, stacklevel=3)
 
 
 def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:
@@ -155,19 +163,26 @@ class Turn:
         `stops` are rising counts of elements from the start of the turn.
         """
         particles = self.probes(coordinates, with_spins=True)
-        live = [np.asarray(getattr(particles, name)) for name in SPINS]  # views, not copies
-        spins = np.empty((3, len(stops), 2 * coordinates.shape[1]))
+        spins = self.recorded(particles, stops, SPINS).swapaxes(0, 1)
+        return self._end_point(particles)[:, ::2], _rotations(spins)
+
+    def recorded(
+        self, particles: xt.Particles, stops: np.ndarray, names: Sequence[str], done: int = 0
+    ) -> np.ndarray:
+        """The attributes (stops, names, n) of `particles`, which have passed `done` elements."""
+        live = [np.asarray(getattr(particles, name)) for name in names]  # views, not copies
+        records = np.empty((len(stops), len(names), len(particles.x)))
         with self.tracking():
-            step, done = _xtrack.stepper(self.line, particles), 0
+            step = _xtrack.stepper(self.line, particles)
             for index, stop in enumerate(stops.tolist()):
                 while done < stop:
                     first = (self.start + done) % self.n_elements
                     count = min(stop - done, self.n_elements - first)
                     step(first, count)
                     done += count
-                spins[:, index] = live
+                records[index] = live
         require_alive(self.line, particles)
-        return self._end_point(particles)[:, ::2], _rotations(spins)
+        return records
 
     def _batches(self, coordinates: np.ndarray, with_spins: bool) -> Iterator[xt.Particles]:
         for start in range(0, coordinates.shape[1], _BATCH):

@@ -5,18 +5,18 @@ from math import prod
 
 import numpy as np
 
+from ...errors import warn_if_unconverged
 from ...field import convergence
 from ...field.closed_orbit import ClosedOrbitSpin, ring_for
 from ...field.field_data import FieldData
 from ...field.spin_field import SpinField, data_of
-from ...field.tracked_samples import TrackedSamples
+from ...field.tracked_samples import N_TRACKED_SAMPLES, TrackedSamples
 from ...maps.sampling import with_continuous_sign
 from ...numerics import fourier, rotations
 from ...solver.problem import Solution
 from ...torus.normal_form import Optics, Ring
 from ...torus.torus import Torus, error_scales, own_harmonic
 from ...tracking.turn import Turn
-from ..checks import warn_if_unconverged
 from .element_by_element import turn_of
 
 _BATCH = 4096
@@ -24,7 +24,6 @@ _MOST_SAMPLES = 300_000
 _FEWEST_SAMPLES = 11  # in each mode, so that the tail of the harmonics means something
 _ROUNDING = 1e-9  # a tail below this that has stopped falling is noise
 _N_CHECKS = 8
-_N_TRACKED_SAMPLES = 2
 
 
 def field_at(field: SpinField, at: str | None) -> SpinField:
@@ -50,7 +49,7 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     spinor *= np.exp(-1j * np.angle(np.vdot(rotations.spinor_along(n0), spinor[:, 0, 0, 0])))
     torus = replace(old.torus, harmonics=orbit)
     solution = Solution(spinor, old.solution.eigenvalue, old.solution.tunes)
-    starts = ring.optics.coordinates(torus.at(fourier.off_grid_angles(_N_TRACKED_SAMPLES)))
+    starts = ring.optics.coordinates(torus.at(fourier.off_grid_angles(N_TRACKED_SAMPLES)))
     data = old._replace(
         options=replace(old.options, at=at, orientation=tuple(n0)),
         optics=ring.optics,

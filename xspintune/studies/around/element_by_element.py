@@ -52,20 +52,9 @@ def track_to_stops(
     particles, reached = turn.probes(coordinates), 0
     for name, values in zip(SPINS, spins, strict=True):
         setattr(particles, name, values)
-    live = [np.asarray(getattr(particles, name)) for name in names]  # views, not copies
-    for first in range(0, len(stops), _STOPS_A_BLOCK):
-        block = []
-        with turn.tracking():
-            step = _xtrack.stepper(turn.line, particles)
-            for stop in stops[first : first + _STOPS_A_BLOCK].tolist():
-                while reached < stop:
-                    index = (turn.start + reached) % turn.n_elements
-                    count = min(stop - reached, turn.n_elements - index)
-                    step(index, count)
-                    reached += count
-                block.append(np.array(live))
-            turn.advance(particles, count=0)  # raises if a particle is lost
-        yield np.array(block)
+    for block in np.split(stops, range(_STOPS_A_BLOCK, len(stops), _STOPS_A_BLOCK)):
+        yield turn.recorded(particles, block, names, reached)
+        reached = int(block[-1])
 
 
 def element_table(turn: Turn, columns: dict[str, np.ndarray], **scalars: Any) -> Table:

@@ -3,9 +3,10 @@
 import numpy as np
 import xtrack as xt
 
+from ...errors import warn_if_unconverged
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier, rotations
-from ..checks import require_fraction, warn_if_unconverged
+from ...numerics.arguments import require_fraction
 from .angle_average import angle_average
 from .element_by_element import components, element_table, row_stops, track_to_stops, turn_of
 
@@ -87,8 +88,7 @@ def samples_of(field: SpinField, angles: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def first_counts(field: SpinField, smallest: float) -> np.ndarray:
     """A grid whose every other sample averages out all harmonics of n above `smallest`."""
-    spinor = fourier.synthesize(data_of(field).solution.harmonics)
-    sizes = np.linalg.norm(fourier.analyze(rotations.direction(spinor)), axis=0)
+    sizes = np.linalg.norm(data_of(field).solution.n_harmonics(), axis=0)
     numbers = fourier.harmonic_numbers(sizes.shape)
     highest = np.array([(np.abs(m) * (sizes > smallest)).max() for m in numbers])
     return np.where(field.actions > 0, 2 * np.maximum(highest + 1, 2), 1)

@@ -7,7 +7,8 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ...errors import SpinError
-from ...field.options import ACTIONS, broadcast, real_array
+from ...field.options import ACTIONS
+from ...numerics.arguments import broadcast, real_array
 from ...torus.normal_form import Ring
 from ...tracking.turn import Turn
 

@@ -10,16 +10,15 @@ from contextlib import suppress
 import numpy as np
 
 from ...errors import ParticleLostError, SpinError
-from ...field.field_solver import FieldSolver
+from ...field.field_solver import SAME_DELTA, FieldSolver
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier, rotations
 from ..gaussian_average import SpinSpectrum, cubic_basis
 from ..gaussian_average.cubic_basis import Node
 from ..gaussian_average.fourier_series import FourierSeries
 from ..gaussian_average.sparse_grid import NEGLIGIBLE, Sample, SparseGrid
-from ..related_solvers import SAME_DELTA
 from ..typical_field import TypicalField
-from .beam_solver import NO_FIELD, BeamSolver, rounding_of
+from .beam_solver import NO_FIELD, BeamSolver
 
 _WEIGHED_PARTICLES = 5000  # enough to tell the grid where the beam is
 _MOST_STEPS = 40
@@ -160,7 +159,7 @@ def _with_own_parts(surplus: FourierSeries) -> np.ndarray:
 
 def _reach(field_solver: FieldSolver, modes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """How far each axis must go."""
-    floors = rounding_of(modes, field_solver.ring)
+    floors = field_solver.ring.rounding_of(modes)
     reach = np.array([_extent(*pair) for pair in zip(np.abs(modes), floors, strict=True)])
     if field_solver.options.torus == "nonlinear":
         reach = reach + (reach > 0) * _driven_amplitudes(field_solver, reach)

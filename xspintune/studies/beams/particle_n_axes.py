@@ -8,13 +8,12 @@ import xtrack as xt
 from ...errors import SpinError
 from ...field.field_solver import FieldSolver
 from ...field.particle_actions import place_of, surviving
-from ...numerics.effort import EffortExhaustedError
+from ...numerics.effort import MaxEffortError
 from ...torus.normal_form import Ring
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
-from ..related_solvers import off_momentum
 from ..typical_field import TypicalField
-from .beam_solver import NO_FIELD, effort_for, field_through, sharpened, solver_options
+from .beam_solver import NO_FIELD, off_orbital_resonance, rationed, sharpened, solver_options
 from .interpolated_field import InterpolatedField
 
 _N_EXACT = 6  # particles whose own tori are solved, to check the interpolation
@@ -52,7 +51,7 @@ def n_axes_of(
     offsets = np.zeros(len(indices))
     if field_solver.ring.method == "4d":
         deltas = np.array(particles.delta[indices])
-        field_solver = off_momentum(field_solver, float(np.median(deltas)))
+        field_solver = field_solver.off_momentum(float(np.median(deltas)))
         offsets = deltas - (field_solver.options.delta0 or 0.0)
 
     linear_actions = np.abs(field_solver.ring.optics.modes(coordinates)) ** 2 / 2
@@ -137,12 +136,12 @@ def _solved_one_by_one(
     n, errors, failure = np.full((3, len(offsets)), np.nan), np.full(len(offsets), np.nan), ""
     for index, offset in enumerate(offsets):
         try:
-            own = off_momentum(field_solver, offset)
-            effort = effort_for(share_of_beam, own.options)
-            field, angles = field_through(own, coordinates[:, index], effort)
-            n[:, index], errors[index] = field.n(*angles), field.n_error
+            own = field_solver.off_momentum(offset)
+            with rationed(own, share_of_beam):
+                field, angles = own.solve_through(coordinates[:, index])
+            n[:, index], errors[index] = off_orbital_resonance(field).n(*angles), field.n_error
             typical.offer(own, field)
-        except EffortExhaustedError:
+        except MaxEffortError:
             continue
         except SpinError as error:
             errors[index], failure = NO_FIELD, str(error)

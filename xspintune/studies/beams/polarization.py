@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import SpinError
+from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
-from ..checks import warn_if_unconverged, warn_of_models
 from ..gaussian_average import AdaptiveGrid, SpinSpectrum, TorusValue, beam_average, torus_by_torus
 from ..gaussian_average.sparse_grid import NEGLIGIBLE
 from ..typical_field import TypicalField

@@ -1,18 +1,15 @@
 """Setting and reading the spins of an existing beam."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ... import _xtrack
-from ...errors import SpinError, SpinWarning
+from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.particle_actions import surviving
 from ...files.tables import Table
-from ...tracking.turn import SPINS, stacked
-from ..checks import warn_if_unconverged, warn_of_models
+from ...tracking.turn import SPINS, stacked, warn_if_spin_is_off
 from .particle_n_axes import ParticleNAxes, n_axes_of
 
 
@@ -52,13 +49,7 @@ def align_spins(
     warn_of_ring(axes.ring, axes.typical.actions)
     warn_of_models(axes.typical.model_warning())
     table = _reported(particles, axes, tol, {})
-    if not _xtrack.spin_is_on(line):
-        warnings.warn(
-            "This line's magnets do not turn spins. Call line.configure_spin('auto') before you "
-            "track these particles.",
-            SpinWarning,
-            stacklevel=2,
-        )
+    warn_if_spin_is_off(line)
     for name, component in zip(SPINS, axes.n, strict=True):
         getattr(particles, name)[axes.indices] = component
     return table

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import xtrack as xt
 
+from ...errors import warn_if_unconverged
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField, data_of
+from ...numerics.arguments import require_fraction
 from ...numerics.threads import single_threaded_blas
 from ..around.angle_average import AllowedError, AngleAverage, WeightedSums, angle_average
 from ..around.element_by_element import components, element_table, row_stops, turn_of
-from ..checks import require_fraction, warn_if_unconverged
 from .gradient import Gradient, prepare_around
 
 _FIRST_COUNTS = (4, 4, 6)

@@ -16,7 +16,6 @@ from ...torus.normal_form import Optics
 from ...tracking.turn import SPINS
 from ..around.element_by_element import track_to_stops
 from ..around.ring_table import samples_of
-from ..related_solvers import off_momentum
 
 _RECORDED = ("x", "px", "y", "py", "zeta", "delta", *SPINS)
 # Steps between tori: a share of the amplitude, and at least these, in √m and in δ.
@@ -115,7 +114,7 @@ class Gradient:
         return [along, (_Neighbour(self.field, offset), _Neighbour(self.field, -offset))]
 
     def _off_momentum(self, step: float) -> _Neighbour:
-        field_solver = off_momentum(self.field_solver, step, self.field.n0)
+        field_solver = self.field_solver.off_momentum(step, self.field.n0)
         field_solver.prepare(self.field.actions[None])
         return _Neighbour(field_solver.solve(self.field.actions, near=self.field), np.zeros(3))
 

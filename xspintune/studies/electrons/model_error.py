@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import SpinError
 from ...field.field_solver import FieldSolver
-from ...field.model_error import _lacks_transport, _message
+from ...field.model_error import lacks_transport, model_message
 from ...transport.first_order import first_order_models
 from ...transport.layout import Layout
 from ...transport.orbit_models import with_second_order
@@ -26,7 +26,7 @@ def linear_model_warning(
     ring = field_solver.ring
     layout = Layout(ring.line)
     found = first_order_models(layout)
-    if not found or not field_solver.has_n0 or _lacks_transport(ring, layout, np.zeros(3)):
+    if not found or not field_solver.has_n0 or lacks_transport(ring, layout, np.zeros(3)):
         return None
     linear = linear or _on_closed_orbit(field_solver, bends, rtol)
     try:
@@ -34,11 +34,11 @@ def linear_model_warning(
             second = FieldSolver(line, field_solver.options, like=field_solver)
             right = _on_closed_orbit(second, Bends(second.ring), rtol)
     except SpinError as error:
-        return _message(layout, found, f"With second-order models the solve fails ({error})")
+        return model_message(layout, found, f"With second-order models the solve fails ({error})")
     changes = np.abs([linear.ratio - right.ratio, linear.rate / right.rate - 1])
     if (changes <= NOTICEABLE * rtol * right.error_scales).all():
         return None
-    return _message(
+    return model_message(
         layout,
         found,
         f"Without emittances the polarization is {SOKOLOV_TERNOV * linear.ratio:.4f}. With "

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import SpinError
+from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
-from ...field.options import Options, real_array
+from ...field.options import Options
+from ...numerics.arguments import real_array, require_count, require_fraction
 from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
-from ..checks import require_count, require_fraction, warn_if_unconverged, warn_of_models
 from ..gaussian_average import BeamAverage, GaussLaguerre, beam_average
 from .bends import SOKOLOV_TERNOV, Bends
 from .gradient import delta_per_amplitude

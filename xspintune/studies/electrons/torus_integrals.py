@@ -9,7 +9,6 @@ from ...errors import ParticleLostError, SpinError, TorusError
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField
 from ..gaussian_average import TorusValue
-from ..related_solvers import with_tolerance
 from ..typical_field import TypicalField
 from .bends import Bends
 from .derivative import gradient_average
@@ -80,7 +79,7 @@ class TorusIntegrator:
         _prepare(field_solver, self._core)
         # The tails get maps of their own, since one fit that far out seldom meets the core's tol.
         tol = field_solver.options.tol
-        self._tails = with_tolerance(field_solver, min(_TAIL_SLACK * tol, tol**0.5))
+        self._tails = field_solver.with_tolerance(min(_TAIL_SLACK * tol, tol**0.5))
         self._reach = self._core
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...field.spin_field import SpinField, data_of
-from ...numerics import fourier, rotations
+from ...numerics.resonance_names import wrapped
 from .fourier_series import FourierSeries
 
 
@@ -23,8 +23,7 @@ class SpinSpectrum(NamedTuple):
 
     @classmethod
     def of(cls, field: SpinField, negligible: float) -> "SpinSpectrum":
-        spinor = fourier.synthesize(data_of(field).solution.harmonics)
-        n = FourierSeries.of(fourier.analyze(rotations.direction(spinor)))
+        n = FourierSeries.of(data_of(field).solution.n_harmonics())
         return cls(field.spin_tune, field.orbit_tunes, field.p_lim, n.pruned(negligible))
 
 
@@ -37,14 +36,10 @@ def p_lim_lost_between(one: SpinSpectrum, other: SpinSpectrum) -> float:
 
 def _seen_from(here: SpinSpectrum, there: SpinSpectrum) -> float:
     numbers = here.n.numbers
-    distances = _wrapped(here.spin_tune - numbers @ here.orbit_tunes)
-    changes = _wrapped(there.spin_tune - here.spin_tune)
-    changes = changes - numbers @ _wrapped(there.orbit_tunes - here.orbit_tunes)
+    distances = wrapped(here.spin_tune - numbers @ here.orbit_tunes)
+    changes = wrapped(there.spin_tune - here.spin_tune)
+    changes = changes - numbers @ wrapped(there.orbit_tunes - here.orbit_tunes)
     strengths = np.sqrt(2) * np.linalg.norm(here.n.coefficients, axis=1) * np.abs(distances)
     passed = np.floor(distances) != np.floor(distances + changes)
     passed &= numbers.any(axis=1)
     return float((2 * strengths[passed] / np.abs(changes[passed])).sum())
-
-
-def _wrapped(tunes: np.ndarray | float) -> np.ndarray:
-    return tunes - np.round(tunes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import SpinError
-from ...numerics.effort import EffortExhaustedError
+from ...numerics.effort import MaxEffortError
 from . import cubic_basis
 from .crossed_resonances import SpinSpectrum, p_lim_lost_between
 from .cubic_basis import ROOT, Node
@@ -139,7 +139,7 @@ class SparseGrid:
                 remainder = self._interpolate(node, sample)
             elif node == ROOT:
                 raise sample
-            elif isinstance(sample, EffortExhaustedError):
+            elif isinstance(sample, MaxEffortError):
                 # As if its parents had not been refined in this direction.
                 remainder = max(self._first_remainders[n] for n in cubic_basis.parents(node))
                 self.given_up[node] = str(sample)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import SpinError
-from ...field.options import broadcast, real_array
+from ...numerics.arguments import real_arrays
 
 
 def froissart_stora(strength: ArrayLike, crossing_rate: ArrayLike) -> np.ndarray | float:
@@ -13,8 +13,7 @@ def froissart_stora(strength: ArrayLike, crossing_rate: ArrayLike) -> np.ndarray
     `crossing_rate` α is the change of ν − m·Q for each radian around the ring, which is that of
     one turn divided by 2π. The arguments broadcast.
     """
-    given = {"strength": strength, "crossing_rate": crossing_rate}
-    strengths, rates = broadcast({name: real_array(name, value) for name, value in given.items()})
+    strengths, rates = real_arrays(strength=strength, crossing_rate=crossing_rate)
     if (strengths < 0).any():
         raise SpinError(f"strength is negative ({strengths.min():g}). Give its absolute value.")
     if not rates.all():

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from ...field.closed_orbit import ring_for
 from ...field.options import Options
 from ...lines.settings import line_set_to
+from ...numerics.resonance_names import wrapped
 from ...torus.normal_form import Ring
 
 # In G·γ. The one-turn quaternion goes round once in 2 units, which splines then follow to 1e-4.
@@ -37,7 +38,7 @@ class EnergySweep:
         quaternions, tunes = [], []
         for g_gamma in self.g_gammas:
             with self.ring_at(g_gamma) as ring:
-                quaternions.append(_closed_orbit_rotation(ring))
+                quaternions.append(ring.closed_orbit_rotation())
                 tunes.append(ring.tunes)
         flips = np.where((np.array(quaternions[1:]) * quaternions[:-1]).sum(axis=1) < 0, -1, 1)
         self.quaternions = np.array(quaternions) * np.cumprod([1, *flips])[:, None]
@@ -59,7 +60,7 @@ class EnergySweep:
         found = []
         for ends in zip(self.g_gammas[:-1], self.g_gammas[1:], strict=True):
             fine = np.linspace(*ends, _FINE_STEPS + 1)
-            gaps = _folded_tune(rotation(fine)) - _folded(tune(fine))
+            gaps = _folded_tune(rotation(fine)) - np.abs(wrapped(tune(fine)))
             for index in np.flatnonzero((gaps[:-1] > 0) != (gaps[1:] > 0)):
                 slope = (gaps[index + 1] - gaps[index]) / (fine[1] - fine[0])
                 found.append(Crossing(fine[index] - gaps[index] / slope, mode, slope))
@@ -81,17 +82,11 @@ class EnergySweep:
 
     def _detuning(self, g_gamma: float, mode: int) -> float:
         with self.ring_at(g_gamma) as ring:
-            return float(_folded_tune(_closed_orbit_rotation(ring)) - _folded(ring.tunes[mode]))
-
-
-def _closed_orbit_rotation(ring: Ring) -> np.ndarray:
-    return ring.spin_map(np.zeros((3, 1), dtype=complex))[:, 0]
+            return float(
+                _folded_tune(ring.closed_orbit_rotation()) - abs(wrapped(ring.tunes[mode]))
+            )
 
 
 def _folded_tune(quaternions: np.ndarray) -> np.ndarray:
     """The distance of the spin tune from an integer, which needs no choice of n0's sign."""
     return np.arctan2(np.linalg.norm(quaternions[1:], axis=0), np.abs(quaternions[0])) / np.pi
-
-
-def _folded(tunes: np.ndarray) -> np.ndarray:
-    return np.abs(tunes - np.round(tunes))

@@ -13,13 +13,14 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ...errors import ConvergenceWarning, SpinError, SpinWarning
-from ...field.closed_orbit import spin_on_closed_orbit, warn_of_ring
+from ...field.closed_orbit import spin_of_rotation, warn_of_ring
 from ...field.field_solver import FieldSolver
-from ...field.options import Options, checked_actions, real_array
+from ...field.options import Options, checked_actions
 from ...files.tables import Table
 from ...lines.settings import momenta
 from ...numerics import rotations
-from ...numerics.resonance_names import Resonance
+from ...numerics.arguments import real_array
+from ...numerics.resonance_names import Resonance, wrapped
 from ...torus.normal_form import Ring
 from ...tracking.turn import Turn
 from .columns import naming_columns
@@ -120,13 +121,13 @@ def _g_gamma_range(line: xt.Line, energies: dict[str, ArrayLike | None]) -> list
 
 
 def _row(ring: Ring, options: Options, crossing: Crossing, gap: float, amplitude: float) -> _Row:
-    orbit, mode = spin_on_closed_orbit(ring, options.orientation), crossing.mode
-    sign = min((1, -1), key=lambda m: abs(_wrapped(orbit.spin_tune - m * ring.tunes[mode])))
+    orbit, mode = spin_of_rotation(ring.closed_orbit_rotation(), options.orientation), crossing.mode
+    sign = min((1, -1), key=lambda m: abs(wrapped(orbit.spin_tune - m * ring.tunes[mode])))
     fine, coarse = (_drive(ring, orbit.n0, mode, sign, size) for size in (_PROBE, 2 * _PROBE))
     strength = abs(4 * fine - coarse) / 3 * amplitude
     # A detuning turns the terms of the integral against each other by up to 2π times itself.
     error = abs(fine - coarse) * amplitude + 2 * np.pi * abs(gap) * strength
-    slope = crossing.slope * np.sign(_wrapped(orbit.spin_tune))
+    slope = crossing.slope * np.sign(wrapped(orbit.spin_tune))
     tune = _full_tune(ring, mode)
     # Where the bends turn the other way about n0, ν is −G·γ.
     k = round((-1 if slope < -0.5 else 1) * crossing.g_gamma - sign * tune)
@@ -148,10 +149,6 @@ def _drive(ring: Ring, n0: np.ndarray, mode: int, sign: int, size: float) -> com
 def _full_tune(ring: Ring, mode: int) -> float:
     whole = round(ring.twiss[("qx", "qy")[mode]] - ring.tunes[mode]) if mode < 2 else 0
     return float(whole + ring.tunes[mode])
-
-
-def _wrapped(tune: float) -> float:
-    return tune - round(tune)
 
 
 def _table(rows: list[_Row]) -> xt.Table:

@@ -14,10 +14,10 @@ import xtrack as xt
 from numpy.polynomial import Polynomial
 
 from ...errors import ConvergenceWarning, SpinError
-from ...field.options import Options
 from ...files.tables import Table
+from ...numerics.arguments import require_fraction
 from ...numerics.fourier import MODES
-from ...numerics.resonance_names import Resonance, harmonics_up_to
+from ...numerics.resonance_names import Resonance, harmonics_up_to, wrapped
 from ..scan.rows import RESULT_COLUMNS, TUNES, is_scan
 from .columns import naming_columns
 
@@ -52,7 +52,7 @@ def jump_strengths(table: xt.Table, *, tol: float = 0.05) -> xt.Table:
         the scanned columns at the resonance; `strength` and `strength_error`; and `converged`,
         with the `reason` if it is False.
     """
-    Options(tol=tol)
+    require_fraction("tol", tol)
     scanned = _scanned_columns(table)
     run_length = _run_length(table)
     jumps, unresolved = [], []
@@ -133,7 +133,7 @@ def _room_beside(resonance: Resonance, tunes: np.ndarray) -> float:
     """The distance to the next resonance of the same modes whose order is not higher."""
     numbers = harmonics_up_to(resonance.order, np.array(resonance.m) != 0) - resonance.m
     gaps = numbers[numbers.any(axis=1)] @ tunes
-    return float(np.abs(gaps - np.round(gaps)).min(initial=1))
+    return float(np.abs(wrapped(gaps)).min(initial=1))
 
 
 def _parsed(label: str) -> Resonance:
@@ -168,7 +168,7 @@ def _distances(table: xt.Table, rows: np.ndarray, row: int, resonance: Resonance
     signs = np.cumprod(np.where(table.jump == _REVERSAL, -1, 1))
     tunes = signs[row] * (signs * table.spin_tune)[rows]
     lines = np.array(resonance.m) @ [table[name][rows] for name in TUNES]
-    direct, mirrored = (np.abs((sign * tunes - lines + 0.5) % 1 - 0.5) for sign in (1, -1))
+    direct, mirrored = (np.abs(wrapped(sign * tunes - lines)) for sign in (1, -1))
     # If n does not reverse right at the jump, the tune before it has the other sign.
     first = np.searchsorted(rows, row)
     misfits = [abs(side[first - 1] - direct[first]) for side in (direct, mirrored)]

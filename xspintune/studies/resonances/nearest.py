@@ -8,6 +8,7 @@ import xtrack as xt
 from ...errors import ConvergenceWarning, SpinError
 from ...field.spin_field import SpinField
 from ...files.tables import Table
+from ...numerics.arguments import require_count
 from ...numerics.resonance_names import harmonics_up_to, spin_resonance
 from .columns import naming_columns
 
@@ -27,10 +28,7 @@ def nearest_resonances(field: SpinField, max_order: int = 6) -> xt.Table:
     """
     if not isinstance(field, SpinField):
         raise SpinError(f"Expected a SpinField, not {type(field).__name__}. Use xst.spin_field.")
-    if not isinstance(max_order, int | np.integer) or not 0 <= max_order <= _HIGHEST_ORDER:
-        raise SpinError(
-            f"max_order={max_order!r} is no order. Give a whole number from 0 to {_HIGHEST_ORDER}."
-        )
+    require_count("max_order", max_order, 0, _HIGHEST_ORDER)
     if not field.converged:
         message = f"The field has not converged, so its tune may be off. {field.reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -55,8 +55,8 @@ def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
     members, n0, harmonics = members[has_n0], n0[:, has_n0], harmonics[:, has_n0]
     if not members.size:
         return {}
-    tunes, rows = points.tunes[:, members], {}
-    errors = points.errors[:, members]
+    tunes, errors = points.tunes[:, members], points.errors[:, members]
+    rows: Rows = {}
     most_samples = options.max_memory / adaptive.BYTES_PER_SAMPLE
     for solutions in solve_batch(harmonics, tunes, n0, options.tol, most_samples):
         found = solutions.members
@@ -100,8 +100,7 @@ def _resolved_maps(points: Points, options: Options) -> tuple[np.ndarray, np.nda
 def _tails(harmonics: np.ndarray) -> np.ndarray:
     """For each mode and point, the size of the two outermost layers of harmonics."""
     power = (harmonics.real**2 + harmonics.imag**2).sum(axis=0)
-    numbers = fourier.harmonic_numbers(power.shape[1:])
-    layers = ((np.abs(m) >= m.max() - 1) & (m.size > 1) for m in numbers)
+    layers = fourier.outermost_layers(power.shape[1:])
     return np.sqrt([(power * layer).sum(axis=fourier.GRID_AXES) for layer in layers])
 
 

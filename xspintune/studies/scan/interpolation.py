@@ -17,7 +17,7 @@ import xtrack as xt
 from ...errors import SpinError
 from ...maps.along_parameter import MapsAlongParameter, Node
 from ...numerics import effort
-from ...numerics.resonance_names import harmonics_up_to
+from ...numerics.resonance_names import harmonics_up_to, wrapped
 from . import bulk_rows
 from .path_settings import PathSettings
 from .paths import Path
@@ -141,7 +141,7 @@ class PathSolver:
                 misses = np.array(kind.misses(ring, maps, member))
         except SpinError:
             return np.full(2, np.inf)
-        drifts = np.abs((maps.tunes(self.path.values[[member]])[:, 0] - ring.tunes + 0.5) % 1 - 0.5)
+        drifts = np.abs(wrapped(maps.tunes(self.path.values[[member]])[:, 0] - ring.tunes))
         drift = drifts[~self.settings.excited].max(initial=0)
         if drift > max(self.options.tol, _LINEAR_TUNE_ERROR):
             misses[0] = max(misses[0], drift)

@@ -10,9 +10,10 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ...errors import SpinError
-from ...field.options import ACTIONS, Options, broadcast, checked_actions, real_array
+from ...field.options import ACTIONS, Options, checked_actions
 from ...lines.names import variable_names
 from ...lines.settings import ENERGIES, line_set_to, momenta
+from ...numerics.arguments import broadcast, real_array
 from .rows import RESULT_COLUMNS
 
 POINTS_A_TASK = 8

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
-from ...errors import SpinError
+from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
-from ...field.options import Options, checked_actions, real_array
+from ...field.options import Options, checked_actions
+from ...numerics.arguments import real_array, require_count, require_fraction
 from ...numerics.resonance_names import (
     Resonance,
     likeliest_orbital_resonance,
@@ -19,8 +20,6 @@ from ...numerics.resonance_names import (
 from ...torus.torus import Torus
 from ...transport.first_order import first_order_models
 from ...transport.layout import Layout
-from ..checks import require_count, require_fraction, warn_if_unconverged, warn_of_models
-from ..related_solvers import with_tolerance
 from . import spectra
 from .history import History
 
@@ -124,7 +123,7 @@ def _model_warning(
     """By a solved field, since a tracked tune also differs from a solved one for other reasons."""
     if not first_order_models(Layout(field_solver.ring.line)):
         return None
-    rough = with_tolerance(field_solver, max(field_solver.options.tol, result.spin_tune_error))
+    rough = field_solver.with_tolerance(max(field_solver.options.tol, result.spin_tune_error))
     try:
         rough.prepare(actions[None])
         field = rough.solve(actions)
