@@ -281,13 +281,13 @@ class FieldSolver:
             harmonics = sampling.resolved_harmonics(
                 spin_map, torus, settings.tol / 10, most_samples, start
             )
+        left_out = float(fourier.truncation_errors(harmonics).max())
         if start:  # so that the grid can also shrink along a scan
             harmonics = fourier.resized(
                 harmonics, fourier.shape_holding(harmonics, settings.tol / 1e3)
             )
         with stage("solving"):
             outcome = adaptive.solve_to_tolerance(harmonics, torus.tunes, n0, settings, guess)
-        left_out = float(fourier.truncation_errors(harmonics).max())
         if left_out > max(settings.tol, sampling.ROUNDING):
             return outcome._replace(residual=max(outcome.residual, left_out), out_of_room=True)
         return outcome
