@@ -13,11 +13,11 @@ import numpy as np
 
 from ..numerics import fourier, rotations
 from ..numerics.fourier import GRID_AXES
-from .doubling import averaged_axes, with_smooth_phase
+from .doubling import averaged_spinor
 from .problem import Solution
 
 _MOST_STEPS = 14  # from a constant spinor, nearly all that converge at all take under ten
-_WIDE_GRIDS = (2187, 6561, 16875)  # for a single mode among overlapping resonances
+_WIDE_GRIDS = (1125, 2835, 6561, 19845)  # for a single mode among overlapping resonances
 _MOST_GROWTH, _MOST_SAMPLES = 30, 40_000  # of the grid: beyond that of the maps, and in all
 _GOOD_GUESS = 0.03  # a residual below which a solution is worth refining on a finer grid
 _SAMPLES_IN_CACHE = 12_000
@@ -61,14 +61,17 @@ def solve_batch(
     excited = np.array(map_harmonics.shape[2:]) > 1
     for member in sorted(left) if np.count_nonzero(excited) == 1 else []:
         own = np.array([member])
+        guess = None
         for count in (count for count in _WIDE_GRIDS if count <= most_samples):
-            maps = fourier.resized(map_harmonics[:, own], tuple(np.where(excited, count, 1)))
-            values = _unit(fourier.synthesize(maps).real).reshape(4, -1)
-            n = averaged_axes(values, tunes[excited, member][0], n0[:, member])
-            guess = fourier.analyze(
-                with_smooth_phase(rotations.spinor_along(n)).reshape(maps[:2].shape)
+            shape = tuple(np.where(excited, count, 1).tolist())
+            maps = fourier.resized(map_harmonics[:, own], shape)
+            if guess is None:
+                values = _unit(fourier.synthesize(maps).real)
+                guess = fourier.analyze(averaged_spinor(values, tunes[:, member], n0[:, member]))
+            harmonics, eigenvalues, residuals = _solve_on_grid(
+                maps, tunes[:, own], fourier.resized(guess, shape), tol
             )
-            harmonics, eigenvalues, residuals = _solve_on_grid(maps, tunes[:, own], guess, tol)
+            guess = harmonics if residuals[0] < _GOOD_GUESS else None
             if residuals[0] < tol / 2:
                 yield _oriented(own, harmonics, eigenvalues, tunes[:, own], residuals, n0[:, own])
                 break

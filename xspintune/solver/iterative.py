@@ -14,6 +14,7 @@ import scipy.linalg
 from ..numerics import effort, fourier, rotations
 from ..numerics.stopping import BestSoFar
 from ..numerics.threads import single_threaded_blas
+from .doubling import averaged_spinor
 from .problem import Problem, Solution
 
 # Residuals: the least possible, one that needs no other start, one of the right solution for
@@ -24,8 +25,9 @@ _TURNS_A_STEP = 6  # the cost of a Newton step
 _RELAPSE = 30  # a close residual that rises by this factor shows that aliasing has taken over
 _EIGENVECTOR = 1e-6  # a residual; the eigenvalue's error is about its square
 _FILTER_TURNS = (48, 384, 3072)
+_TURNS_OF_DOUBLING = 100  # its cost
 _MOST_FILTER_WORK = 2e7  # turns times samples: a few seconds
-_LEAST_GAP_AT_EDGE = 0.03
+_LEAST_GAP_AT_EDGE, _WIDE_GRID = 0.03, 1000
 
 _Floor = float | np.ndarray  # the least gap that each harmonic is divided by
 
@@ -46,7 +48,7 @@ def solve_iteratively(
     exactly. With `exact`, it is then refined into the eigenvector of the dense matrix.
     """
     best, floor = None, fourier.LEAST_GAP if exact else _least_gaps(problem.shape)
-    for start, is_filtered in effort.while_affordable(_starts(problem, guess)):
+    for start, is_filtered in effort.while_affordable(_starts(problem, guess, exact)):
         found = _centred(problem, _newton(problem, start, floor), floor)
         if best is None or found.residual < best.residual:
             best = found
@@ -63,16 +65,25 @@ def solve_iteratively(
 
 
 def _least_gaps(shape: fourier.Shape) -> _Floor:
-    """Synchrotron sidebands lie so dense that some are always resonant, and blow aliasing up."""
-    if shape[2] == 1 or shape[:2] == (1, 1):
+    """Synchrotron sidebands, and the harmonics of a wide grid, lie so dense that some are always
+    resonant, and blow aliasing up."""
+    if (shape[2] == 1 or shape[:2] == (1, 1)) and max(shape) < _WIDE_GRID:
         return fourier.LEAST_GAP
     return fourier.LEAST_GAP + fourier.rising_at_edges(shape, 3 * [_LEAST_GAP_AT_EDGE])
 
 
-def _starts(problem: Problem, guess: np.ndarray | None) -> Iterator[tuple[np.ndarray, bool]]:
+def _starts(
+    problem: Problem, guess: np.ndarray | None, exact: bool
+) -> Iterator[tuple[np.ndarray, bool]]:
     if guess is not None:
         yield fourier.synthesize(fourier.resized(guess, problem.shape)), False
     yield problem.constant_spinor(), False
+    if not exact and max(problem.shape) == problem.step_back.size > 1:
+        # With one mode, doubling the turns is the cheaper and the sharper filter.
+        effort.spend(_TURNS_OF_DOUBLING * _work_of_turn(problem))
+        yield averaged_spinor(problem.quaternions, problem.tunes, problem.axis), True
+        yield _filtered(problem, _FILTER_TURNS[0]), True
+        return
     affordable = [n for n in _FILTER_TURNS[1:] if n * problem.step_back.size < _MOST_FILTER_WORK]
     yield _filtered(problem, _FILTER_TURNS[0]), not affordable
     for n_turns in affordable:
