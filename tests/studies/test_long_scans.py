@@ -167,9 +167,11 @@ def test_many_amplitudes_are_solved_together_and_keep_their_jump():
 
 def test_an_executor_and_a_checkpoint_give_the_serial_table(ring, tmp_path, monkeypatch):
     points = {"jy": [[1e-7], [1e-6]], "g_gamma": ENERGIES[:80], "method": "4d"}
+    monkeypatch.setattr("xspintune.studies.scan.work._POINTS_A_BULK_TASK", 30)
     serial = scan(ring, **points, checkpoint=tmp_path / "scan")
     with ThreadPoolExecutor(2) as pool:
         spread = scan(ring, **points, executor=pool)
+    assert set(spread.maps) == {"interpolated"}
     monkeypatch.setattr(Worker, "results", None)
     resumed = scan(ring, **points, checkpoint=tmp_path / "scan")
     for table in (spread, resumed):

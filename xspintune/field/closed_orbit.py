@@ -98,7 +98,7 @@ def _oriented(axes: np.ndarray, orientation: Sequence[float] | None) -> np.ndarr
 
 
 def _tunes_about(n0: np.ndarray, quaternions: np.ndarray) -> np.ndarray:
-    return -np.arctan2((quaternions[1:] * n0).sum(axis=0), quaternions[0]) / np.pi % 1
+    return -np.arctan2((quaternions[1:] * n0).sum(axis=0), quaternions[0]) / np.pi % 1 % 1
 
 
 def warn_of_ring(ring: Ring, actions: np.ndarray) -> None:

@@ -50,7 +50,7 @@ def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
     """By their index in the scan. A point whose maps are too rich, or that has no n0, gets none."""
     if not points.indices.size:
         return {}
-    members, on_orbit, harmonics = _resolved_maps(points, options)
+    members, on_orbit, harmonics = resolved_maps(points, options)
     has_n0, n0, closed_orbit_tunes = spins_of_rotations(on_orbit, options.orientation)
     members, n0, harmonics = members[has_n0], n0[:, has_n0], harmonics[:, has_n0]
     if not members.size:
@@ -78,7 +78,7 @@ def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
     return {int(indices[place]): row for place, row in rows.items()}
 
 
-def _resolved_maps(points: Points, options: Options) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def resolved_maps(points: Points, options: Options) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points whose maps a common grid resolves, their maps on the orbit, and the harmonics."""
     every, tol = np.arange(len(points.indices)), options.tol / 10
     most_samples = min(_MOST_SAMPLES, options.max_memory / adaptive.BYTES_PER_SAMPLE)

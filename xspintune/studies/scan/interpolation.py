@@ -10,6 +10,7 @@ near one a node holds the maps of a region around the torus, which stay smooth.
 
 from collections.abc import Container, Iterator
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 import xtrack as xt
@@ -38,6 +39,7 @@ _STALL_NODES, _STALL_ERROR = 6, 1e-5  # so many nodes gain a factor of 3 once er
 _LINEAR_TUNE_ERROR = 1e-7  # for a mode without action, whose tune is only reported
 
 Nodes = TorusNodes | RegionNodes
+Stretch = tuple[Nodes, MapsAlongParameter, np.ndarray, np.ndarray]  # with errors and members
 
 
 class PathSolver:
@@ -50,9 +52,28 @@ class PathSolver:
         self.lasts = np.append(self.firsts[1:], len(path.indices)) - 1
         self.limit = effort.Limit(len(line.element_names), plan.options.max_effort)
         self.tori = TorusNodes(self.settings)
+        self._found: list[Stretch] = []
+        self._ahead: Iterator[Stretch] | None = None
 
-    def rows(self, done: Container[int]) -> Iterator[Rows]:
-        """In blocks. Those that are all `done` already are left out."""
+    def rows(self, part: range, done: Container[int]) -> Iterator[Rows]:
+        """Of the members in `part`, in blocks. Those that are all `done` already are left out.
+
+        The stretches are always found from the path's start, so every worker finds the same.
+        """
+        self._ahead = self._ahead or self.stretches(done)
+        for place in count():
+            if place == len(self._found):
+                if (stretch := next(self._ahead, None)) is None:
+                    return
+                self._found.append(stretch)
+            kind, maps, errors, members = self._found[place]
+            if (own := members[(members >= part.start) & (members < part.stop)]).size:
+                yield from self._rows_on(kind, maps, errors, own, done)
+            if members[-1] >= part.stop - 1:
+                return
+
+    def stretches(self, done: Container[int] = ()) -> Iterator[Stretch]:
+        """The ranges in which tracking agrees with the maps, in rising order."""
         ranges = [(0, len(self.values) - 1)]
         while ranges:
             first, last = ranges.pop()
@@ -61,7 +82,7 @@ class PathSolver:
                 continue
             kind = self._kind_of_nodes(first, last)
             if kind and (found := self._interpolated(kind, first, last)):
-                yield from self._rows_on(kind, *found, members, done)
+                yield kind, *found, members
             elif last - first + 1 >= 2 * _FEWEST_VALUES:
                 middle = self._place_to_split(first, last)
                 ranges += [(middle + 1, last), (first, middle)]

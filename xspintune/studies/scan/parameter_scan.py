@@ -162,7 +162,7 @@ def _solve_missing(
 
     try:
         bulk = worker.bulk_tasks()
-        if tasks := [t for t in bulk if any(i not in rows for i in getattr(t, "indices", t))]:
+        if tasks := [t for t in bulk if any(i not in rows for i in t.indices)]:
             run(tasks)
         single = worker.plan.tasks(left_out=rows if bulk else ())
         if single := [task for task in single if any(i not in rows for i in chain(*task))]:

@@ -39,13 +39,13 @@ def rotators_by_variable(line: xt.Line, names: list[str]) -> dict[str, set[str]]
         fields = _xtrack.fields_driven_by(line, variable_name(line, name))
         elements = {element or "" for element, _ in fields}
         if {field for _, field in fields} <= _ROTATOR_FIELDS and all(
-            _is_plain_rotator(_xtrack.element_dict(line).get(element)) for element in elements
+            is_plain_rotator(_xtrack.element_dict(line).get(element)) for element in elements
         ):
             found[name] = elements
     return found
 
 
-def _is_plain_rotator(element: object) -> bool:
+def is_plain_rotator(element: object) -> bool:
     others = (getattr(element, name, 0) for name in _ROTATOR_MUST_LACK)
     return type(element) is SpinRotator and not any(others)
 

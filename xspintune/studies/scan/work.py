@@ -7,7 +7,8 @@ import zlib
 from collections.abc import Container, Iterator
 from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import suppress
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xobjects as xo
@@ -24,8 +25,15 @@ from .paths import Path, paths_of, rotators_by_variable
 from .plan import Plan, Task, runs_of
 from .rows import Rows, failed_row, solved_row
 
-BulkTask = Path | list[int]
-_POINTS_A_FIT_TASK = 4096
+_POINTS_A_BULK_TASK = 4096
+
+
+class BulkTask(NamedTuple):
+    """Points that share a fit, or else the members from `first` on of the path with this number."""
+
+    indices: list[int]
+    path: int | None = None
+    first: int = 0
 
 
 class Worker:
@@ -34,28 +42,42 @@ class Worker:
     def __init__(self, line: xt.Line, plan: Plan, shared: FieldSolver | None) -> None:
         self.line, self.plan, self.shared = line, plan, shared
         self.refits = len(plan.groups) < len(plan.actions)  # whether points share a fit
+        self._path_solver: PathSolver | None = None
+
+    @cached_property
+    def _paths(self) -> list[Path]:
+        return paths_of(self.plan, set(rotators_by_variable(self.line, self.plan.variables)))
 
     def bulk_tasks(self) -> list[BulkTask]:
         """The paths and the large groups, where solving many points at once pays."""
         plan, options = self.plan, self.plan.options
         if options.maps == "tracked" or options.solver != "auto" or options.n_samples:
             return []
-        if paths := paths_of(plan, set(rotators_by_variable(self.line, plan.variables))):
-            return [*paths]
+        if self._paths:
+            return [
+                BulkTask(run, number, place * _POINTS_A_BULK_TASK)
+                for number, path in enumerate(self._paths)
+                for place, run in enumerate(runs_of(path.indices.tolist(), _POINTS_A_BULK_TASK))
+            ]
         groups = [group for group in plan.groups if len(group) >= shared_fit.FEWEST_POINTS]
-        return [*(runs_of(groups[0], _POINTS_A_FIT_TASK) if self.shared and groups else groups)]
+        if self.shared and groups:
+            groups = runs_of(groups[0], _POINTS_A_BULK_TASK)
+        return [BulkTask(group) for group in groups]
 
     def run_in_bulk(self, task: BulkTask, done: Container[int] = ()) -> Iterator[Rows]:
         """The rows in blocks. Points that cannot be solved in this way are left to `run`."""
-        plan = self.plan
-        if isinstance(task, Path):
-            yield from PathSolver(self.line, plan, task).rows(done)
+        plan, indices = self.plan, np.array(task.indices)
+        if task.path is not None:
+            path = self._paths[task.path]
+            if self._path_solver is None or self._path_solver.path is not path:
+                self._path_solver = PathSolver(self.line, plan, path)
+            yield from self._path_solver.rows(range(task.first, task.first + len(indices)), done)
             return
-        with suppress(SpinError), plan.applied(self.line, task[0]) as options:
+        with suppress(SpinError), plan.applied(self.line, indices[0]) as options:
             field_solver = self.shared or FieldSolver(self.line, options)
             if not self.shared:
-                field_solver.prepare(plan.actions[task])
-            points = (np.array(task), plan.actions[task], plan.tune_shifts[task])
+                field_solver.prepare(plan.actions[indices])
+            points = (indices, plan.actions[indices], plan.tune_shifts[indices])
             yield from shared_fit.rows_on_fit(field_solver, *points)
 
     def run(self, task: Task) -> Rows:
@@ -110,7 +132,8 @@ class Worker:
             yield from self._run_on(executor, tasks)
             return
         for task in tasks:
-            yield from self.run_in_bulk(task, done) if _is_bulk(task) else [self.run(task)]
+            is_bulk = isinstance(task, BulkTask)
+            yield from self.run_in_bulk(task, done) if is_bulk else [self.run(task)]
 
     def _run_on(self, executor: Any, tasks: list[Any]) -> Iterator[Rows]:
         if hasattr(executor, "get_executor"):  # a Dask client
@@ -157,10 +180,6 @@ class Worker:
 
 # Each thread of a worker has a line of its own, and keeps it from one task to the next.
 _local = threading.local()
-
-
-def _is_bulk(task: Task | BulkTask) -> bool:
-    return isinstance(task, Path) or not isinstance(task[0], list)
 
 
 def _run_parcel(parcel: bytes, task: Any) -> Rows:
