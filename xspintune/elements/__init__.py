@@ -2,9 +2,15 @@
 
 from .compatibility import require_correctable
 from .correction import SpinCorrection
+from .helical_dipole import HelicalDipole, ThickSliceHelicalDipole
 from .rotator import SpinRotator
 from .tracker_cache import serve_from_cache
 
-element_classes: tuple[type, ...] = (SpinRotator, SpinCorrection)
+element_classes: tuple[type, ...] = (
+    SpinRotator,
+    SpinCorrection,
+    HelicalDipole,
+    ThickSliceHelicalDipole,
+)
 
 serve_from_cache(element_classes, require_correctable)

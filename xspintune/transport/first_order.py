@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import xtrack as xt
 
 from .. import _xtrack
-from ..elements import SpinRotator
 from . import kinds
 from .layout import Layout
 from .thin_bends import KICKS, lacks_edge, thin_bends
@@ -163,7 +162,7 @@ def _thin_bends(layout: Layout) -> Iterator[FirstOrderModel]:
     # In a plain flat ring the kicks add up to 2π whatever the orbit, and so does the precession.
     body_matters = bool(bends) and (
         any(bend.roll for bend in bends)
-        or any(isinstance(each, SpinRotator) or kinds.is_solenoid(each) for each in layout.elements)
+        or any(map(kinds.is_rotator, layout.elements))
         or any(kinds.family(each) == "RF" for each in layout.elements)
     )
     for bend in bends:

@@ -6,6 +6,7 @@ from typing import Any
 import xtrack as xt
 
 from ..elements import SpinCorrection, SpinRotator
+from ..elements.helical_dipole import HELICES
 from ..elements.parents import FAMILIES, PARENTS
 
 BENDS = (xt.Bend, xt.RBend, xt.Magnet)
@@ -23,7 +24,12 @@ def is_passive(element: Any) -> bool:
 
 
 def needs_no_check(element: Any) -> bool:
-    return is_passive(element) or isinstance(element, SpinRotator | SpinCorrection)
+    return is_passive(element) or isinstance(element, (SpinRotator, SpinCorrection, *HELICES))
+
+
+def is_rotator(element: Any) -> bool:
+    """Whether the element can turn spins without bending the beam."""
+    return isinstance(element, (SpinRotator, *HELICES)) or is_solenoid(element)
 
 
 def family(element: Any) -> str | None:
