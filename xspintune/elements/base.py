@@ -11,9 +11,9 @@ FORMAT_KEY = "xspintune_format"
 FORMAT_VERSION = 2
 
 
-def header(name: str) -> Path:
-    """A C header beside the elements. xobjects pastes it in, so it needs an include guard."""
-    return Path(__file__).with_name(name)
+def headers(*names: str) -> list[Path]:
+    """C headers beside the elements. xobjects pastes them in, so they need include guards."""
+    return [Path(__file__).with_name(f"{name}.h") for name in names]
 
 
 class SpinElement:

@@ -138,8 +138,8 @@ void xst_correct(LocalParticle* part, XstReplay const* replay, double accuracy,
     XstProbe probe;
     xst_make_probe(&probe, part);
     if (xst_is_misaligned(f)) xst_change_frame(f, &probe, 1);
-    XstVector spin = xst_spin_of(&probe.state);
-    xst_set_spin(&probe.state, XST_NO_SPIN);
+    XstVector spin = xst_get_spin(&probe.view);
+    xst_set_spin(&probe.view, XST_NO_SPIN);
 
     if (!last->is_known || !xst_are_equal(&probe.state, exit)) {
         last->is_known = 1;
@@ -155,25 +155,17 @@ void xst_correct(LocalParticle* part, XstReplay const* replay, double accuracy,
 
     if (xst_is_misaligned(f)) {
         probe.state = *exit;
-        xst_set_spin(&probe.state, spin);
+        xst_set_spin(&probe.view, spin);
         xst_change_frame(f, &probe, 0);
-        spin = xst_spin_of(&probe.state);
+        spin = xst_get_spin(&probe.view);
     }
-    LocalParticle_set_spin_x(part, spin.x);
-    LocalParticle_set_spin_y(part, spin.y);
-    LocalParticle_set_spin_z(part, spin.s);
+    xst_set_spin(part, spin);
 
     // Some solenoids leave their vector potential behind, where it would mislead the next element.
     if (model->leaves_solenoid && !backwards) {
         LocalParticle_set_ax(part, 0.);
         LocalParticle_set_ay(part, 0.);
     }
-}
-
-GPUFUN
-int xst_has_spin(LocalParticle* part) {
-    return LocalParticle_get_spin_x(part) || LocalParticle_get_spin_y(part)
-        || LocalParticle_get_spin_z(part);
 }
 
 GPUFUN

@@ -7,7 +7,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from . import parents
-from .base import FORMAT_VERSION, SpinElement, header
+from .base import FORMAT_VERSION, SpinElement, headers
 
 DEFAULT_ACCURACY = 1e-6
 
@@ -56,12 +56,11 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
     }
     implied_by_format_1 = {"level_twist": True}
     _extra_c_sources = [
-        header("rotate_spin.h"),
+        *headers("algebra", "particle"),
         "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",
-        *map(header, ("algebra.h", "thin_precession.h", "thick_precession.h", "probe.h")),
-        *map(header, ("parent_fields.h", "parent_model.h")),
+        *headers("thin_precession", "thick_precession", "probe", "parent_fields", "parent_model"),
         parents.c_source(),
-        *map(header, ("replay.h", "correction.h")),
+        *headers("replay", "correction"),
         "#endif",
         _TRACK,
     ]

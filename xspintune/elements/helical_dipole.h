@@ -18,21 +18,16 @@ void xst_track_helix_piece(HelicalDipoleData el, LocalParticle* part, double k, 
 
     XstOrbit orbit = {LocalParticle_get_x(part), LocalParticle_get_y(part),
                       LocalParticle_get_px(part), LocalParticle_get_py(part)};
-    XstVector spin = {LocalParticle_get_spin_x(part), LocalParticle_get_spin_y(part),
-                      LocalParticle_get_spin_z(part)};
-    int const has_spin = spin.x || spin.y || spin.s;
+    int const has_spin = xst_has_spin(part);
     XstRotation rotation = XST_NO_ROTATION;
     if (!xst_cross_helix(&helix, angle, length, spin_rate, &orbit, has_spin ? &rotation : 0)) {
         LocalParticle_set_state(part, XT_LOST_ON_APERTURE);  // the field has turned it round
         return;
     }
-#ifdef XTRACK_MULTIPOLE_NO_SYNRAD
-    // With spin switched off, xtrack rolls the orbit into our frame but not the spin.
     double const roll = HelicalDipoleData_get_rot_s_rad(el)
         + HelicalDipoleData_get_rot_s_rad_no_frame(el);
-    rotation.v = xst_rotated(xst_rotation((XstVector){0., 0., roll}), rotation.v);
-#endif
-    spin = xst_rotated(rotation, spin);
+    rotation.v = xst_axis_for_spins(rotation.v, roll);
+    xst_set_spin(part, xst_rotated(rotation, xst_get_spin(part)));
 
     double const slowness = 1. / LocalParticle_get_rvv(part);
     LocalParticle_set_x(part, orbit.x);
@@ -41,9 +36,6 @@ void xst_track_helix_piece(HelicalDipoleData el, LocalParticle* part, double k, 
     LocalParticle_set_py(part, orbit.py);
     LocalParticle_add_to_zeta(part, length * (1. - slowness) - orbit.detour * slowness);
     LocalParticle_add_to_s(part, length);
-    LocalParticle_set_spin_x(part, spin.x);
-    LocalParticle_set_spin_y(part, spin.y);
-    LocalParticle_set_spin_z(part, spin.s);
 }
 
 // The part of a helix that has the share `weight` of its length, from the share `start` on.

@@ -8,7 +8,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..errors import SpinError
 from ..lines.species import finite_number
-from .base import SpinElement, header
+from .base import SpinElement, headers
 
 _TRACK_SLICE = f"""
 GPUFUN
@@ -61,10 +61,9 @@ class HelicalDipole(SpinElement, xt.BeamElement):
         "radiation_flag": xo.Int64,
     }
     _depends_on = _xtrack.NEEDED_TO_RADIATE
-    _extra_c_sources = [
-        *map(header, ("rotate_spin.h", "algebra.h", "thin_precession.h")),
-        *map(header, ("helix_motion.h", "helical_dipole.h")),
-    ]
+    _extra_c_sources = headers(
+        "algebra", "particle", "thin_precession", "helix_motion", "helical_dipole"
+    )
 
     def __init__(self, **kwargs: Any) -> None:
         if "_xobject" not in kwargs:

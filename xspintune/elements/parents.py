@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .. import _xtrack
-from .base import header
+from .base import headers
 from .required_fields import missing_fields
 
 _MEMBERS_OF_FAMILIES = {
@@ -60,7 +60,7 @@ void xst_track_parent(int64_t type, void* data, LocalParticle* part) {{
 
 def _members(kind: str) -> list[str]:
     """The names that follow the comment `kind` in the declaration of ``XstFields``."""
-    declaration = header("parent_fields.h").read_text("utf-8").partition(f"/* {kind} */")[2]
+    declaration = headers("parent_fields")[0].read_text("utf-8").partition(f"/* {kind} */")[2]
     return re.findall(r"\w+", declaration.partition(";")[0])
 
 

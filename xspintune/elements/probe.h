@@ -42,16 +42,4 @@ int xst_are_equal(XstState const* a, XstState const* b) {
     return a->at_turn == b->at_turn XT_LP_SCALAR_NUM_FIELDS(XST_AND_EQUAL);
 }
 
-GPUFUN
-XstVector xst_spin_of(XstState const* state) {
-    return (XstVector){state->spin_x, state->spin_y, state->spin_z};
-}
-
-GPUFUN
-void xst_set_spin(XstState* state, XstVector spin) {
-    state->spin_x = spin.x;
-    state->spin_y = spin.y;
-    state->spin_z = spin.s;
-}
-
 #endif

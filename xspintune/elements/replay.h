@@ -100,9 +100,9 @@ XstFrame xst_replay_spins(XstReplay const* replay, int parts, XstProbe* probe,
     XstVector spins[2] = {XST_SAME_FRAME.x, XST_SAME_FRAME.y};
     for (int i = 0; i < 2; i++) {
         probe->state = *start;
-        xst_set_spin(&probe->state, spins[i]);
+        xst_set_spin(&probe->view, spins[i]);
         xst_replay(replay, parts, probe, backwards);
-        spins[i] = xst_spin_of(&probe->state);
+        spins[i] = xst_get_spin(&probe->view);
     }
     return (XstFrame){spins[0], spins[1]};
 }
@@ -153,13 +153,13 @@ XstFrame xst_retrace_bend(XstReplay const* replay, XstProbe* probe) {
         double const path = state->rvv * (ds + state->zeta);
         state->px = end.px, state->py = end.py;
         for (int i = 0; i < 2; i++) {
-            xst_set_spin(state, undone[i]);
+            xst_set_spin(&probe->view, undone[i]);
             magnet_spin(&probe->view, tesla.x, tesla.y, 0., replay->fields->h, -ds, -path);
-            undone[i] = xst_spin_of(state);
+            undone[i] = xst_get_spin(&probe->view);
         }
         state->px = start.px, state->py = start.py;
     }
-    xst_set_spin(state, XST_NO_SPIN);
+    xst_set_spin(&probe->view, XST_NO_SPIN);
     XstFrame const inverse = {undone[0], undone[1]};
     return (XstFrame){
         xst_in_frame(inverse, XST_SAME_FRAME.x), xst_in_frame(inverse, XST_SAME_FRAME.y)};

@@ -8,7 +8,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 
 from ..errors import SpinError
-from .base import SpinElement, header
+from .base import SpinElement, headers
 
 
 def unit_vector(vector: ArrayLike, name: str) -> np.ndarray:
@@ -47,7 +47,7 @@ class SpinRotator(SpinElement, xt.BeamElement):
         "angle": xo.Float64,
         "angle_per_g_gamma": xo.Float64,
     }
-    _extra_c_sources = [header("rotate_spin.h"), header("rotator.h")]
+    _extra_c_sources = headers("algebra", "particle", "rotator")
 
     def __init__(self, axis: ArrayLike | None = None, **kwargs: Any) -> None:
         if "_xobject" not in kwargs:
