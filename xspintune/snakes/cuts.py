@@ -11,6 +11,7 @@ from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError, SpinWarning
 from ..transport import complete_spin_transport, declare_spin_transparent
+from ..transport.layout import Layout
 from ..transport.transparent import declared, origins
 from .cut_trial import Cutter, CutTrial, difference, kicks_field, refine
 
@@ -107,13 +108,9 @@ def _kicks_needed(trial: CutTrial, cutter: Cutter, is_shared: bool) -> int:
 
 def _is_shared(line: xt.Line, trial: CutTrial) -> bool:
     """Whether the line passes through the magnet more than once."""
-    elements = (_xtrack.resolved(line, name) for name in line.element_names)
-    passages = sum(
-        1.0 if element is trial.magnet else element.weight
-        for element in elements
-        if getattr(element, "isthick", False) and _xtrack.magnet_of(element) is trial.magnet
-    )
-    return passages > 1.5
+    layout = Layout(line)
+    thick = (index for index in range(len(layout.names)) if layout.length(index))
+    return sum(layout.share(i) for i in thick if layout.whole(i) is trial.magnet) > 1.5
 
 
 def _into_slices(line: xt.Line, index: int, s: float) -> None:

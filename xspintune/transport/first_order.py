@@ -5,7 +5,6 @@ change it by a factor. Expanded drifts and straight magnets, and solenoids, err 
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -40,18 +39,15 @@ def first_order_models(layout: Layout, at_any_knobs: bool = False) -> list[First
 
     A magnet is listed at its first place only, and a dipole edge at each.
     """
-    places: dict[int, list[int]] = defaultdict(list)
-    for place in layout.mendable:
-        places[id(layout.elements[place])].append(place)
     found: list[FirstOrderModel] = []
-    has_edges = any(isinstance(layout.elements[each[0]], xt.DipoleEdge) for each in places.values())
-    for each in places.values():
-        whole = layout.whole(each[0])
+    has_edges = any(isinstance(layout.elements[first], xt.DipoleEdge) for first in layout.places)
+    for first, places in layout.places.items():
+        whole = layout.whole(first)
         if isinstance(whole, xt.DipoleEdge):
-            found += _dipole_edge(layout, each)
+            found += _dipole_edge(layout, places)
         elif isinstance(whole, kinds.BENDS) and (has_edges or not _is_full(whole)):
-            found += _bend(layout, each, has_edges) if at_any_knobs or _bends(whole) else ()
-    found += _quadrupoles(layout, [each[0] for each in places.values()], at_any_knobs)
+            found += _bend(layout, places, has_edges) if at_any_knobs or _bends(whole) else ()
+    found += _quadrupoles(layout, at_any_knobs)
     found += _thin_bends(layout)
     if any(each.remedy == _FULL_EDGES for each in found) and _has_suppressed_edge(layout):
         found = [  # that call would switch it on
@@ -178,10 +174,11 @@ def _thin_bends(layout: Layout) -> Iterator[FirstOrderModel]:
             yield FirstOrderModel(bend.first, reason, remedy, {})
 
 
-def _quadrupoles(layout: Layout, places: list[int], at_any_knobs: bool) -> list[FirstOrderModel]:
+def _quadrupoles(layout: Layout, at_any_knobs: bool) -> list[FirstOrderModel]:
     def is_bare(whole: Any) -> bool:  # one edge that is on shows that the other is off on purpose
         return type(whole) is xt.Quadrupole and not whole.edge_entry_active + whole.edge_exit_active
 
+    places = list(layout.places)
     bare = [place for place in places if is_bare(layout.whole(place))]
     if bare and not at_any_knobs:  # of equal magnets, one will do
         places = list({_xtrack.contents(layout.whole(place)): place for place in places}.values())

@@ -1,6 +1,7 @@
 """Where a line should have spin corrections, and where it has them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -63,6 +64,19 @@ class Layout:
     def whole_name(self, index: int) -> str:
         """The name under which the environment holds `whole`."""
         return origins(self.line, self.names[index])[-1]
+
+    def share(self, index: int) -> float:
+        """How much of `whole` the element is."""
+        element = self.elements[index]
+        return 1.0 if self.whole(index) is element else element.weight
+
+    @cached_property
+    def places(self) -> dict[int, list[int]]:
+        """All places of each mendable element, under its first. Reading fields takes time."""
+        found = defaultdict(list)
+        for place in self.mendable:
+            found[id(self.elements[place])].append(place)
+        return {each[0]: each for each in found.values()}
 
     def distance_to_bend(self, index: int, step: int, is_bend: Callable[[int], bool]) -> float:
         """How far the next bend lies that no other dipole edge comes before."""
@@ -133,11 +147,8 @@ class Layout:
         return ((index + step * distance) % count for distance in range(1, count))
 
     def length(self, index: int) -> float:
-        element = self.elements[index]
-        if not getattr(element, "isthick", False):
-            return 0.0
-        whole = self.whole(index)
-        return whole.length * (1.0 if whole is element else element.weight)
+        is_thick = getattr(self.elements[index], "isthick", False)
+        return self.whole(index).length * self.share(index) if is_thick else 0.0
 
     def _is_gapless(self, index: int) -> bool:
         return kinds.is_passive(self.elements[index]) and self.length(index) == 0

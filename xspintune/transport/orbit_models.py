@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import xtrack as xt
@@ -28,8 +28,8 @@ def use_second_order_models(line: xt.Line) -> None:
     _set_fields(layout, first_order_models(layout, at_any_knobs=True))
     for refinement in refinements(layout, DEFAULT_ACCURACY).values():
         refinement.apply()
-    for magnet in {id(whole): whole for whole in map(layout.whole, layout.mendable)}.values():
-        _spread_sextupole(magnet)
+    for place in layout.places:
+        _spread_sextupole(layout.whole(place))
 
 
 @contextmanager
@@ -42,15 +42,13 @@ def with_second_order(layout: Layout, found: list[FirstOrderModel]) -> Iterator[
     if needs_copy(layout, found):
         yield _second_order_copy(layout, found)
         return
-    changes = [(layout.whole(each.place), *item) for each in found for item in each.fields.items()]
-    before = [(element, field, getattr(element, field)) for element, field, _ in changes]
-    try:
-        for element, field, value in changes:
-            setattr(element, field, value)
+    with ExitStack() as undo:
+        for each in found:
+            element = layout.whole(each.place)
+            for field, value in each.fields.items():
+                undo.callback(setattr, element, field, getattr(element, field))
+                setattr(element, field, value)
         yield layout.line
-    finally:
-        for element, field, value in before:
-            setattr(element, field, value)
 
 
 def needs_copy(layout: Layout, found: list[FirstOrderModel]) -> bool:

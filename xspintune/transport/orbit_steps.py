@@ -52,15 +52,12 @@ class Refinement(NamedTuple):
 
 def refinements(layout: Layout, accuracy: float) -> dict[int, Refinement]:
     """What the magnets that need more steps should be given, by the first index of each."""
-    first = {id(layout.elements[index]): index for index in reversed(layout.mendable)}
-    found = {}
-    for index in first.values():
+    found, tolerance = {}, accuracy * _ORBIT_PER_SPIN_ACCURACY
+    for index in layout.places:
         element, magnet = layout.elements[index], layout.whole(index)
         if element.isthick and hasattr(magnet, "integrator") and kinds.family(element) != "RF":
-            share = 1.0 if magnet is element else element.weight
-            tolerance = accuracy * _ORBIT_PER_SPIN_ACCURACY
             is_driven = any(layout.is_driven(index, *field) for field in _EXTRA_GRADIENTS)
-            if refinement := _refinement(magnet, share, is_driven, tolerance):
+            if refinement := _refinement(magnet, layout.share(index), is_driven, tolerance):
                 found[index] = refinement
     return found
 

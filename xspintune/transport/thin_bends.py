@@ -26,13 +26,11 @@ class ThinBend(NamedTuple):
 
 
 def thin_bends(layout: Layout) -> list[ThinBend]:
-    kicks = {id(layout.elements[place]): place for place in layout.mendable}
-    described = {key: _kick(layout, place) for key, place in kicks.items()}
+    described = {first: _kick(layout, first) for first in layout.places}
+    kicks = {p: kick for first, kick in described.items() if kick for p in layout.places[first]}
     found: list[ThinBend] = []
     before = None
-    for place in layout.mendable:
-        if not (kick := described[id(layout.elements[place])]):
-            continue
+    for place, kick in sorted(kicks.items()):
         kick = kick._replace(first=place, last=place)
         if before and (gap := _gap_within_magnet(layout, before, kick)) is not None:
             run = found.pop()
@@ -66,8 +64,7 @@ def _kick(layout: Layout, place: int) -> ThinBend | None:
         return None
     if not angle:
         return None
-    share = 1.0 if whole is element else element.weight
-    span, roll = layout.length(place), getattr(whole, "rot_s_rad", 0.0)
+    share, span, roll = layout.share(place), layout.length(place), getattr(whole, "rot_s_rad", 0.0)
     return ThinBend(place, place, angle * share, whole.length * share, span, roll)
 
 
