@@ -52,10 +52,14 @@ class CutTrial:
 
         The element is cut by `cutter`, refined to `kicks`, and has its idle knobs on, as asked.
         """
-        key = cutter, kicks, knobs_on
+        key = cutter, kicks, knobs_on and bool(self.idle_knobs)
         if key not in self._tracked:
             self._tracked[key] = self._track(*key)
         return self._tracked[key]
+
+    def change(self, cutter: Cutter, kicks: int, knobs_on: bool) -> float:
+        """What the cut alone does to the motion."""
+        return difference(self.ends(None, kicks, knobs_on), self.ends(cutter, kicks, knobs_on))
 
     def _track(self, cutter: Cutter | None, kicks: int, knobs_on: bool) -> np.ndarray:
         copies = copies_of(self.line, {"cut": self.element})

@@ -60,7 +60,7 @@ def cut(line: xt.Line, index: int, s: float) -> None:
         when = f" once a knob moves its {knobs}" if is_right_now else ""
         raise refusal(f" without changing the orbit{when}")
 
-    kicks = _kicks_needed(trial, cutter, _is_shared(line, trial))
+    kicks = _kicks_needed(trial, cutter)
     if (change := difference(trial.ends(), trial.ends(cutter, kicks))) > _NOTICEABLE:
         remedy = "It now has more steps" if kicks else "Raise its number of kicks first"
         warnings.warn(
@@ -80,35 +80,28 @@ def cut(line: xt.Line, index: int, s: float) -> None:
 def _keeps_the_field(trial: CutTrial, cutter: Cutter, with_knobs: bool = True) -> bool:
     """Whether the parts differ from the whole by no more than the error of the integration."""
     return all(
-        any(
-            difference(trial.ends(None, kicks, on), trial.ends(cutter, kicks, on)) <= _ROUNDING
-            for kicks in (0, _KICKS[3], _KICKS[-1])
-        )
-        for on in {False, with_knobs and bool(trial.idle_knobs)}
+        any(trial.change(cutter, kicks, on) <= _ROUNDING for kicks in (0, _KICKS[3], _KICKS[-1]))
+        for on in (False, with_knobs)
     )
 
 
-def _kicks_needed(trial: CutTrial, cutter: Cutter, is_shared: bool) -> int:
+def _kicks_needed(trial: CutTrial, cutter: Cutter) -> int:
     """The kicks with which it no longer matters where the cut is; 0 to leave them as they are."""
 
     def change(kicks: int) -> float:
-        return max(
-            difference(trial.ends(None, kicks, on), trial.ends(cutter, kicks, on))
-            for on in {False, bool(trial.idle_knobs)}
-        )
+        return max(trial.change(cutter, kicks, on) for on in (False, True))
 
     if kicks_field(trial.magnet) is None or change(0) <= _NOTICEABLE:
         return 0
     kicks = next((kicks for kicks in _KICKS if change(kicks) <= _ROUNDING), _KICKS[-1])
     # More steps would change the magnet at its other places too, by more than the cut does here.
-    if is_shared and difference(trial.ends(), trial.ends(None, kicks)) > _ROUNDING:
-        return 0
-    return kicks
+    changes_it = difference(trial.ends(), trial.ends(None, kicks)) > _ROUNDING
+    return 0 if changes_it and _is_shared(trial) else kicks
 
 
-def _is_shared(line: xt.Line, trial: CutTrial) -> bool:
+def _is_shared(trial: CutTrial) -> bool:
     """Whether the line passes through the magnet more than once."""
-    layout = Layout(line)
+    layout = Layout(trial.line)
     thick = (index for index in range(len(layout.names)) if layout.length(index))
     return sum(layout.share(i) for i in thick if layout.whole(i) is trial.magnet) > 1.5
 
