@@ -25,7 +25,8 @@ class SpinElement:
     implied_by_format_1: ClassVar[dict[str, Any]] = {}  # the fields that came later
 
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
-        return {**xt.BeamElement.to_dict(self, **kwargs), FORMAT_KEY: FORMAT_VERSION}
+        saved = {**xt.BeamElement.to_dict(self, **kwargs), FORMAT_KEY: FORMAT_VERSION}
+        return {**saved, "parent_name": self.parent_name} if hasattr(self, "parent_name") else saved
 
     @classmethod
     def from_dict(cls, dct: dict[str, Any], **kwargs: Any) -> Any:

@@ -72,8 +72,7 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         self.parent_name = parent_name
 
     def to_dict(self, **kwargs: Any) -> dict[str, Any]:
-        saved = SpinElement.to_dict(self, **{**kwargs, "copy_to_cpu": False})
-        return {**saved, "parent_name": self.parent_name}
+        return SpinElement.to_dict(self, **{**kwargs, "copy_to_cpu": False})
 
     def __getstate__(self) -> Any:
         return *_xtrack.LinkedToParent.__getstate__(self), FORMAT_VERSION

@@ -93,19 +93,11 @@ class ThickSliceHelicalDipole(SpinElement, _xtrack.ThickSlice, xt.BeamElement):
     _xofields = {"_parent": xo.Ref(HelicalDipole), **_xtrack.SLICE_FIELDS, "start": xo.Float64}
     _extra_c_sources = [_TRACK_SLICE]
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, parent_name: str = "", **kwargs: Any) -> None:
         if kwargs.get("_parent") is not None:
             kwargs["start"] = kwargs["slice_offset"] / kwargs["_parent"].length
         super().__init__(**kwargs)
-
-    def to_dict(self, **kwargs: Any) -> dict[str, Any]:
-        return {**SpinElement.to_dict(self, **kwargs), "parent_name": self.parent_name}
-
-    @classmethod
-    def from_dict(cls, dct: dict[str, Any], **kwargs: Any) -> Any:
-        piece = SpinElement.from_dict.__func__(cls, dct, **kwargs)  # type: ignore[attr-defined]
-        piece.parent_name = dct["parent_name"]
-        return piece
+        self.parent_name = parent_name
 
 
 HELICES = (HelicalDipole, ThickSliceHelicalDipole)
