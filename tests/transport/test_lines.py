@@ -10,6 +10,7 @@ import xtrack as xt
 
 import xspintune as xst
 from xspintune import _xtrack
+from xspintune.elements import tracker_cache
 from xspintune.transport import (
     check_spin_transport,
     complete,
@@ -304,10 +305,10 @@ class CompiledKick(xt.BeamElement):
     ]
 
 
-def test_compiled_foreign_class_is_reported():
-    line = ring()
-    line.append("off", CompiledKick())
-    line.append("on", CompiledKick(kick=1e-5))
+def test_compiled_foreign_class_is_reported(monkeypatch):
+    monkeypatch.setattr(tracker_cache, "_FLAGS", ("-O0", "-g0", "-w"))  # compiles sooner
+    line = xt.Line(elements={"off": CompiledKick(), "on": CompiledKick(kick=1e-5)})
+    line.particle_ref = ring().particle_ref.copy()
     complete_spin_transport(line)
     found = check_spin_transport(line)
     assert list(found.name) == ["on"]

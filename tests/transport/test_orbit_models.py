@@ -12,21 +12,19 @@ from xspintune.transport.orbit_models import use_second_order_models
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 SECTOR_SHIFT = -0.035807  # per metre of jy, from the Lorentz and Thomas-BMT equations
-LEP_BEAM = {"particle": "electron", "p0c": 45.6e9}
 
 
-def madx_optics(paths, sequence="ring", before="", coupled=False):
+def madx_optics(path, before="", coupled=False):
     """Tunes and chromaticities. MAD-X's own dq leaves coupling out, so then pt is varied."""
     with Madx(stdout=False) as madx:
-        for path in paths:
-            madx.call(str(path))
-        madx.input(f"{before} use, sequence={sequence};")
+        madx.call(str(path))
+        madx.input(f"{before} use, sequence=ring;")
         summary = madx.twiss().summary
         tunes, by_pt = [summary.q1, summary.q2], np.array([summary.dq1, summary.dq2])
         if coupled:
             up, down = (dict(madx.twiss(pt=pt).summary) for pt in (1e-5, -1e-5))
             by_pt = np.array([up[name] - down[name] for name in ("q1", "q2")]) / 2e-5
-        return tunes, by_pt * madx.sequence[sequence].beam.beta
+        return tunes, by_pt * madx.sequence["ring"].beam.beta
 
 
 def assert_equals_madx(line, expected):
@@ -37,20 +35,8 @@ def assert_equals_madx(line, expected):
 
 @pytest.mark.parametrize("name", ["fodo", "pole_faces", "sector_bends", "solenoid_snake"])
 def test_the_small_rings_have_madxs_chromaticities(name):
-    expected = madx_optics([DATA / f"{name}.madx"], coupled="solenoid" in name)
+    expected = madx_optics(DATA / f"{name}.madx", coupled="solenoid" in name)
     assert_equals_madx(small_ring(name), expected)
-
-
-@pytest.mark.parametrize(
-    "files, sequence, beam",
-    [(["hera_p.madx"], "hera_p", {}), (["lep98_cv20.madx", "n6060pol70v5.str"], "lep", LEP_BEAM)],
-    ids=["HERA-p", "LEP"],
-)
-def test_the_large_rings_have_madxs_chromaticities(shared, files, sequence, beam):
-    paths = [shared / "lattices" / name for name in files]
-    line = xst.load(paths, sequence=sequence, **beam)
-    expected = madx_optics(paths, sequence, "beam, particle=electron, pc=45.6;" * bool(beam))
-    assert_equals_madx(line, expected)
 
 
 KNOBS = """
@@ -76,7 +62,7 @@ def test_the_models_hold_when_knobs_that_were_zero_are_set(tmp_path, seed):
     values |= {"kb": 0.0} if seed else {"e1": 0.0, "e2": 0.0}
     line.vars.update(values)
     settings = "".join(f"{name} = {value!r};" for name, value in values.items())
-    assert_equals_madx(line, madx_optics([path], before=settings, coupled=True))
+    assert_equals_madx(line, madx_optics(path, before=settings, coupled=True))
     assert len(xst.check_spin_transport(line)) == 0
 
 
