@@ -2,7 +2,7 @@
 
 from . import plot
 from .built_in_rings import hera_like_ring, yokoya_ring
-from .elements import SpinRotator, element_classes
+from .elements import HelicalDipole, SpinRotator, element_classes
 from .errors import (
     ConvergenceWarning,
     LineChangedError,
@@ -18,7 +18,9 @@ from .field.resonance_model import single_resonance_model
 from .field.solve import spin_field
 from .field.spin_field import SpinField
 from .readers import load
+from .snakes.helical import insert_helical_snake
 from .snakes.insertion import insert_snake
+from .snakes.solenoid import insert_solenoid_snake
 from .studies.around import around_ring, field_at
 from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
 from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
@@ -36,6 +38,7 @@ from .transport import check_spin_transport, complete_spin_transport, declare_sp
 __all__ = [
     "BeamPolarization",
     "ConvergenceWarning",
+    "HelicalDipole",
     "LineChangedError",
     "ParticleLostError",
     "RadiativePolarization",
@@ -62,7 +65,9 @@ __all__ = [
     "field_at",
     "froissart_stora",
     "hera_like_ring",
+    "insert_helical_snake",
     "insert_snake",
+    "insert_solenoid_snake",
     "jump_strengths",
     "load",
     "locate_particles",

@@ -12,12 +12,15 @@ from typing import Any
 
 import xobjects as xo
 import xtrack as xt
-from xtrack.beam_elements.slice_base import ID_RADIATION_FROM_PARENT
+from xtrack.beam_elements.slice_base import COMMON_SLICE_XO_FIELDS, ID_RADIATION_FROM_PARENT
+from xtrack.beam_elements.slice_elements_thick import _ThickSliceElementBase
 from xtrack.line import _is_collective
 from xtrack.tracker import TrackerConfig
 from xtrack.tracker_data import _expand_element_classes_with_slice_classes
 
 RADIATION_FROM_PARENT = ID_RADIATION_FROM_PARENT  # a slice's radiation_flag
+ThickSlice, SLICE_FIELDS = _ThickSliceElementBase, COMMON_SLICE_XO_FIELDS
+NEEDED_TO_RADIATE = [*ThickSlice._depends_on, ThickSlice._internal_record_class]
 IDLE_TURN = -10  # monitors in the line record nothing before turn zero
 _OPENMP_FUNCTIONS = ("omp_set_num_threads", "omp_get_max_threads")
 

@@ -10,11 +10,24 @@ import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
+from ..elements.helical_dipole import HELICES
 from ..errors import SpinError
 from .line_with_loss import cavity_indices
 from .turn import Turn
 
 _OFFSETS = np.geomspace(1e-9, 1e3, 1400)  # in zeta, 2% apart: they span any RF wavelength
+
+
+def require_no_helix(line: xt.Line) -> None:
+    """Twiss takes the curvature from the ends of an element, and so misses that in a helix."""
+    for name in dict.fromkeys(line.element_names):
+        element = _xtrack.resolved(line, name)
+        if isinstance(element, HELICES) and _xtrack.whole_of(line, element).field:
+            raise SpinError(
+                f"The helical dipole {name!r} radiates, and the radiation integrals leave that "
+                "out. Set its field to zero for this analysis, and let xst.insert_snake put a "
+                "point snake in its place."
+            )
 
 
 def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:

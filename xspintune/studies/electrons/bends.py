@@ -9,7 +9,7 @@ from scipy import constants
 
 from ...errors import SpinError
 from ...torus.normal_form import Ring
-from ...tracking.energy_loss import loss_per_turn
+from ...tracking.energy_loss import loss_per_turn, require_no_helix
 from ...tracking.periodic_solution import periodic_twiss
 from ..around.element_by_element import row_stops
 from .gradient import Slopes
@@ -47,6 +47,7 @@ class Bends:
     """
 
     def __init__(self, ring: Ring) -> None:
+        require_no_helix(ring.line)
         self.twiss = twiss = periodic_twiss(
             ring.turn,
             ring.method,
