@@ -84,6 +84,34 @@ def cached_module(
     return folder, f"xspintune.{name}"
 
 
+def cached_kernels(
+    job: str, headers: list[Path], signatures: dict[str, str], flags: tuple[str, ...]
+) -> Any:
+    """The C functions of the first of the `headers`, by name. It includes the others.
+
+    A signature has the arguments in their order, as in ``"double* x y; int64_t count"``.
+    """
+    types = {"double": xo.Float64, "float": xo.Float32, "int64_t": xo.Int64}
+    description = {}
+    for function, signature in signatures.items():
+        arguments = [
+            xo.Arg(types[kind.rstrip("*")], pointer=kind.endswith("*"), name=name)
+            for kind, *names in map(str.split, signature.split(";"))
+            for name in names
+        ]
+        description[function] = xo.Kernel(c_name=function, args=arguments)
+    texts = [path.read_text("utf-8") for path in headers]
+
+    def build(name: str) -> None:
+        BuildContext(flags).build_kernels(
+            description, module_name=name, sources=texts[:1], extra_include_dirs=[headers[0].parent]
+        )
+
+    notice = f"compiling the kernel for {job}. This takes seconds, once on each machine."
+    folder, name = cached_module(job, (flags, texts), build, notice)
+    return xo.ContextCpu().kernels_from_file(name, description, folder)
+
+
 def _checksum_file(module: Path) -> Path:
     return module.with_suffix(".sha256")
 

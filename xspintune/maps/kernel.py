@@ -8,49 +8,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xobjects as xo
 
-from ..files.kernel_cache import BuildContext, cached_module
+from ..files.kernel_cache import cached_kernels
 from .basis import Basis
 
 _HERE = Path(__file__).parent
 _FLAGS = ("-O2", "-g0", "-ffp-contract=fast")
 _BLOCK = 32  # the most samples that the kernel takes at once
 _WORK_FOR_A_THREAD = 5_000_000  # multiplications; less is over before a thread has started
-
-
-def _description() -> dict[str, xo.Kernel]:
-    def numbers(*names: str) -> list[xo.Arg]:
-        return [xo.Arg(xo.Int64, name=name) for name in names]
-
-    def arrays(kind: Any, *names: str) -> list[xo.Arg]:
-        return [xo.Arg(kind, pointer=True, name=name) for name in names]
-
-    arguments = [
-        *arrays(xo.Float64, "variables"),
-        *numbers("n_samples", "first", "last"),
-        *arrays(xo.Int64, "parents", "factors"),
-        *numbers("n_terms"),
-        *arrays(xo.Float64, "coefficients"),
-        *numbers("n_triples", "compose"),
-        *arrays(xo.Float64, "scratch", "result"),
-        *numbers("most_lanes"),
-    ]
-    return {"xst_polynomials": xo.Kernel(c_name="xst_polynomials", args=arguments)}
+_SIGNATURES = {
+    "xst_polynomials": "double* variables; int64_t n_samples first last; int64_t* parents factors;"
+    "int64_t n_terms; double* coefficients; int64_t n_triples compose; double* scratch result;"
+    "int64_t most_lanes",
+    "xst_sections": "int64_t n_points n_sections n_samples n_terms variables_stride;"
+    "int64_t* parents factors; double* closed_orbit coefficients variables scratch totals result",
+}
 
 
 @functools.cache
 def load_kernel() -> Any:
-    headers = [(_HERE / name).read_text("utf-8") for name in ("dispatch.h", "kernel.h")]
-
-    def build(name: str) -> None:
-        BuildContext(_FLAGS).build_kernels(
-            _description(), module_name=name, sources=headers[:1], extra_include_dirs=[_HERE]
-        )
-
-    notice = "compiling the kernel for fitted maps. This takes seconds, once on each machine."
-    folder, name = cached_module("maps", (_FLAGS, headers), build, notice)
-    return xo.ContextCpu().kernels_from_file(name, _description(), folder)["xst_polynomials"]
+    headers = [_HERE / name for name in ("sections.h", "dispatch.h", "kernel.h")]
+    return cached_kernels("maps", headers, _SIGNATURES, _FLAGS)
 
 
 def thread_count() -> int:
@@ -65,7 +43,7 @@ def polynomials(
     basis: Basis, coefficients: np.ndarray, modes: np.ndarray, compose: bool, most_lanes: int = 8
 ) -> np.ndarray:
     """The triples (n_triples, n_terms, 3) at `modes`, or with `compose` their product."""
-    kernel = load_kernel()
+    kernel = load_kernel()["xst_polynomials"]
     variables = np.ascontiguousarray(basis.variables(modes))
     coefficients = np.ascontiguousarray(coefficients)
     n_samples = variables.shape[1]

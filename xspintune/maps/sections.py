@@ -8,28 +8,23 @@ of one torus. There the terms are 1, sin φ, cos φ, sin φ·cos φ, cos²φ, ..
 """
 
 import functools
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xobjects as xo
 
 from ..errors import SpinError
-from ..files.kernel_cache import BuildContext, cached_module
 from ..numerics import fourier, rotations
 from ..torus.normal_form import Optics, Ring
 from ..torus.torus import Torus
+from .kernel import load_kernel
 
-_HERE = Path(__file__).parent
-_FLAGS = ("-O2", "-g0", "-ffp-contract=fast")
 _MOST_SECTIONS = 1024  # fewer bend more each and need more nodes; more only take longer
 _MOST_TERMS_A_MODE, _MOST_TERMS = 25, 1200  # beyond, the powers of cos φ lose too many digits
 _LARGEST_ANGLE = 1.8  # of a small rotation; the kernel's series hold to 2 rad
 
 
-Recipe = tuple[
-    np.ndarray, np.ndarray
-]  # each term is an earlier one times a variable, as in `Basis`
+# Each term is an earlier one times a variable, as in `Basis`.
+Recipe = tuple[np.ndarray, np.ndarray]
 
 
 class Sections(NamedTuple):
@@ -108,7 +103,7 @@ def one_turn_maps(
     n_points, n_sections = closed_orbit.shape[:2]
     (parents, factors), n_samples = recipe, variables.shape[-1]
     totals, small = np.empty((n_points, 4)), np.empty((n_points, 4, n_samples))
-    load_kernel()(
+    load_kernel()["xst_sections"](
         n_points=n_points,
         n_sections=n_sections,
         closed_orbit=np.ascontiguousarray(closed_orbit),
@@ -140,27 +135,3 @@ def angle_recipe(shape: fourier.Shape) -> Recipe:
     by_cosine = terms[modes, every] > 1
     terms[modes, every] = np.maximum(terms[modes, every] - 2, 0)
     return np.array(np.ravel_multi_index(tuple(terms), shape)), modes + 3 * by_cosine
-
-
-@functools.cache
-def load_kernel() -> Any:
-    counts = ("n_points", "n_sections", "n_samples", "n_terms", "variables_stride")
-    reals = ("closed_orbit", "coefficients", "variables", "scratch", "totals", "result")
-    arguments = [
-        *(xo.Arg(xo.Int64, name=name) for name in counts),
-        *(xo.Arg(xo.Int64, pointer=True, name=name) for name in ("parents", "factors")),
-        *(xo.Arg(xo.Float64, pointer=True, name=name) for name in reals),
-    ]
-    description = {"xst_sections": xo.Kernel(c_name="xst_sections", args=arguments)}
-    headers = [
-        (_HERE / name).read_text("utf-8") for name in ("sections.h", "dispatch.h", "kernel.h")
-    ]
-
-    def build(name: str) -> None:
-        BuildContext(_FLAGS).build_kernels(
-            description, module_name=name, sources=headers[:1], extra_include_dirs=[_HERE]
-        )
-
-    notice = "compiling the kernel for long scans. This takes seconds, once on each machine."
-    folder, name = cached_module("sections", (_FLAGS, headers), build, notice)
-    return xo.ContextCpu().kernels_from_file(name, description, folder)["xst_sections"]
