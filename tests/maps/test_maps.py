@@ -89,6 +89,11 @@ def test_tracked_samples_expose_a_wrong_fit(spoilt_fit):
     assert table.spin_tune[-1] == pytest.approx(0.689452051, abs=1e-8)
 
 
+def test_the_fit_goes_on_through_orders_that_add_nothing_of_a_driven_mode(hera_p):
+    table = xst.scan(hera_p, jy=np.linspace(1e-8, 5e-8, 9), maps="fitted")
+    assert table.converged.all()
+
+
 def test_a_scan_of_hera_p_with_fitted_maps_agrees_with_tracked_maps(hera_p):
     table = xst.scan(hera_p, jy=np.linspace(0, 5e-8, 101), torus="linear")
     assert table.converged.all()

@@ -82,8 +82,10 @@ class MapFitter:
         self, fit: Callable[[Interpolation, np.ndarray], Fit], probe_cost: float
     ) -> Fit | None:
         best: BestSoFar[Fit | None] = BestSoFar(None, _GAIN)
+        # A weak mode's next products join only after about as many orders as it weighs.
+        patience = max(_PATIENCE, self.weights[self.region.outer > 0].max(initial=0))
         with suppress(effort.MaxEffortError):
-            while best.idle < _PATIENCE and (plan := self._plan(probe_cost)):
+            while best.idle < patience and (plan := self._plan(probe_cost)):
                 best.add(current := fit(*plan), current.error)
                 if best.error < self.tol:
                     break
