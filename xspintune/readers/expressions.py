@@ -15,6 +15,7 @@ TABLE_ACCESS = re.compile(r"(?<![\w.])tab\w+ ?\([^()]*\)")  # its rows and colum
 FUNCTIONS = {
     *("sqrt", "log", "log10", "exp", "sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "sinc", "abs", "erf", "erfc", "floor", "ceil", "round"),
+    "atan2",
 }
 
 

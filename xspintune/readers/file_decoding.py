@@ -30,7 +30,7 @@ def read_text(path: Path) -> str:
     except (OSError, EOFError, ValueError, zlib.error) as error:
         raise SpinError(f"Cannot read {path}: {error}. Give a whole, readable file.") from error
     if "\0" in text:
-        raise SpinError(f"{path} is not a text file. Give xsuite JSON or MAD-X.")
+        raise SpinError(f"{path} is not a text file. Give xsuite JSON, MAD-X or Bmad.")
     # Joined files have byte-order marks in the middle, and DOS editors end a file with Ctrl-Z.
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 

@@ -12,6 +12,16 @@ Names, signs and units are those of MAD-X's manual, and other formats are conver
 - `dx`, `dy`, `ds`, `dtheta`, `dphi` and `dpsi` misalign an element about its entry. The errors of
   one occurrence add to its attributes, as "ealign dx", "efcomp dkn" or "correct chkick".
 
+These go beyond MAD-X:
+
+- `anchor` is the distance from the entry to the point about which an element is misaligned.
+- A bend's `dk0` adds to the field that fits its angle, and `hgapx` is the gap at its exit.
+- A straight magnet may ask for an `entry_fringe`, an `exit_fringe`, and `steps` of sixth order.
+- A "field" has `knl` and `ksl` along its length, which may be zero, and a straight reference orbit.
+- A "rotator" turns spins by the quaternion `q0`, `qx`, `qy`, `qs`, which may have any norm.
+- A "rotation" turns the frame by `dtheta`, `dphi` and `dpsi`. A "delay" lowers zeta by `delay`.
+- An "aperture" stands alone, with the attributes that give other elements theirs.
+
 `line_builder.element_classes` lists the kinds of element. A missing attribute is zero. One that
 is not zero and is not applied is reported, so a reader leaves out mere book-keeping.
 """
@@ -19,7 +29,7 @@ is not zero and is not applied is reported, so a reader leaves out mere book-kee
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .reference_particle import Beam
 
@@ -71,6 +81,8 @@ class Lattice:
     rbarc: bool = True  # whether an rbend's l is its chord. Otherwise it is the arc.
     notes: list[str] = field(default_factory=list)  # to warn about
     frozen: dict[str, str] = field(default_factory=dict)  # expressions, with what they once set
+    warns_of_renaming: bool = True  # of a variable that shares its name with an element
+    metadata: dict[str, Any] = field(default_factory=dict)  # for the line's
 
 
 def chord_over_arc(angle: float) -> float:

@@ -9,6 +9,7 @@ import xtrack as xt
 
 from ..errors import SpinError, SpinWarning
 from ..files.safe_writing import PathLike
+from .bmad import is_bmad, read_bmad
 from .file_decoding import read_text
 from .limits import MAX_ELEMENTS, TIMEOUT, Limits, limits_from
 from .line_builder import build_line
@@ -30,12 +31,12 @@ def load(
     max_elements: float | None = MAX_ELEMENTS,
     timeout: float | None = TIMEOUT,
 ) -> xt.Line:
-    """Read a line from one xsuite JSON file or from MAD-X files, ready for spin tracking.
+    """Read a line from one xsuite JSON file or from MAD-X or Bmad files, ready for spin tracking.
 
     Parameters
     ----------
     paths : path, or several
-        A saved ``Line`` or ``Environment``, or MAD-X files in the order of their calls.
+        A saved ``Line`` or ``Environment``, or lattice files in the order of their calls.
     sequence : str, optional
         The sequence or line to take. By default the one of the last ``use``, or the only one.
     particle : str or xt.Particles, optional
@@ -82,7 +83,8 @@ def _read(
 ) -> tuple[xt.Line, Beam | None]:
     files = [(path, read_text(path)) for path in paths]
     if not any(is_json(*file) for file in files):
-        lattice = read_madx(files, sequence, requested, limits)
+        read = read_bmad if any(is_bmad(*file) for file in files) else read_madx
+        lattice = read(files, sequence, requested, limits)
         line, notes = build_line(lattice)
         for note in notes:
             warnings.warn(note, SpinWarning, stacklevel=3)

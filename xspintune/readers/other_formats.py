@@ -5,10 +5,9 @@ from pathlib import Path
 
 from ..errors import SpinError
 
-_THROUGH_TAO = "save that as MAD-X with `write madx` in Bmad's Tao"
 _REMEDIES = {
-    "a Bmad file": "Bmad files are not read yet. Save it as MAD-X with `write madx` in Bmad's Tao.",
-    "an elegant file": f"Convert it with Bmad's elegant_to_bmad.py, and {_THROUGH_TAO}.",
+    "a Bmad file": "Load it by itself, under a name that ends in .bmad.",
+    "an elegant file": "Convert it with Bmad's elegant_to_bmad.py, and load the result.",
     "a SAD file": (
         "Convert it with the package sad2xs, save the line with to_json, and load that file."
     ),
@@ -29,7 +28,7 @@ _SIGNATURES = {
     "a SAD file": r"(?:drift|bend|quad|sext|mult|cavi|mark|line)\s+[\w.$]+\s*=\s*\(",
     "a Bmad file": (
         r"(?:parameter|beginning|particle_start|bmad_com) *\[|[\w.]+ *: *(?:overlay|group) *="
-        r"|call *,.*\.bmad\b"
+        r"|call *,.*\.bmad\b|expand_lattice\b|.*, *superimpose\b|[\w.]+ *: *taylor *, *\{"
     ),
     "an elegant file": (
         r"&run_setup|%.*\bsto\b"
@@ -47,13 +46,19 @@ _SUFFIXES = {
 _DEFINITION = r"^[ \t]*\"?[\w.$]+\"? *(?::=|: *[a-z])"
 
 
+def format_of(text: str) -> str | None:
+    """The code whose own spellings the text has, as a key of the remedies."""
+    code = re.sub(r"!.*", "", text.lower())
+    found = (n for n, start in _SIGNATURES.items() if re.search(rf"^[ \t]*(?:{start})", code, re.M))
+    return next(found, None)
+
+
 def refuse_other_format(path: Path, text: str) -> None:
     """Raise if the file is another code's."""
     code = re.sub(r"!.*", "", text.lower())
-    found = (n for n, start in _SIGNATURES.items() if re.search(rf"^[ \t]*(?:{start})", code, re.M))
-    name = next(found, None) or _SUFFIXES.get(path.suffix.lower())
+    name = format_of(text) or _SUFFIXES.get(path.suffix.lower())
     # MAD8 ends a statement with its line. A MAD-X file with a mistake lacks only a few semicolons.
     if name is None and len(re.findall(_DEFINITION, code, re.M)) > 2 * code.count(";") + 1:
         name = "a MAD8 file"
     if name is not None:
-        raise SpinError(f"{path} looks like {name}, not MAD-X or xsuite JSON. {_REMEDIES[name]}")
+        raise SpinError(f"{path} looks like {name}, not MAD-X. {_REMEDIES[name]}")

@@ -52,6 +52,7 @@ class _Builder:
         gaps = {name: following for name, following in pairs if name in moving}
         record_frozen(line, self._knobs.frozen, gaps, self._length_moves and self._has_harmonic)
         line.element_names = names
+        line.metadata = {**line.metadata, **lattice.metadata}
         use_second_order_models(line)
         if lattice.name not in line.env:
             line.env.lines[lattice.name] = line
@@ -83,7 +84,8 @@ class _Builder:
                 "at each use, and the line keeps one draw. Write = for := to have the same in both."
             )
         names = self._knobs.names.items()
-        if renamed := [f"the variable {old} is called {new}" for old, new in names if old != new]:
+        renamed = [f"the variable {old} is called {new}" for old, new in names if old != new]
+        if renamed and self._lattice.warns_of_renaming:
             notes.append(
                 f"In xtrack a variable cannot share its name with an element, so {_some(renamed)}."
             )
@@ -108,6 +110,8 @@ class _Builder:
     def _define(self, element: Element) -> list[str]:
         attributes = Attributes(element, self._lattice, self._knobs)
         limit = aperture(attributes)
+        if limit and element.kind == "aperture":
+            return [self._add(element.name, limit)]
         _, fields = recipe = convert(attributes)
         self._add(element.name, recipe)
         before = {"aper": limit, "entry_face": face_sextupole(attributes, fields, "entry")}

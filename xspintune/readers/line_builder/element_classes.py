@@ -10,6 +10,7 @@ import xtrack as xt
 from xdeps.refs import is_ref
 
 from ..._xtrack import value_of
+from ...elements import SpinRotator
 from ...errors import SpinError
 from ..lattice_model import MONITORS, chord_over_arc
 from .attributes import Attributes, Recipe, is_zero
@@ -23,6 +24,7 @@ _MISALIGNMENTS = {
     "dpsi": "rot_s_rad_no_frame",
 }
 _MEGA = 1e6
+_KICKS_PER_STEP = 7  # of Yoshida's integrator of sixth order
 
 
 def convert(element: Attributes) -> Recipe:
@@ -47,6 +49,15 @@ def _placement(element: Attributes) -> dict[str, Any]:
     for name, field in _MISALIGNMENTS.items():
         if name in element or f"ealign {name}" in element:
             fields[field] = _total(element[name], element[f"ealign {name}"])
+    return fields | ({"rot_shift_anchor": element["anchor"]} if "anchor" in element else {})
+
+
+def _models(element: Attributes) -> dict[str, Any]:
+    """What a straight magnet asks for beyond xtrack's defaults."""
+    sides = (side for side in ("entry", "exit") if element.number(f"{side}_fringe"))
+    fields: dict[str, Any] = {f"edge_{side}_active": True for side in sides}
+    if steps := round(element.number("steps")):
+        fields.update(integrator="yoshida-6", num_multipole_kicks=_KICKS_PER_STEP * steps)
     return fields
 
 
@@ -93,6 +104,9 @@ def _bend(element: Attributes) -> Recipe:
         feed_down = (k0 * length - angle) / 2
         fields.update(k0=k0, k0_from_h=False)
         fields.update(edge_entry_angle_fdown=feed_down, edge_exit_angle_fdown=feed_down)
+    elif not is_zero(element["dk0"]):
+        k0 = _total(angle / (length + element.one_if_zero(length)), element["dk0"])
+        fields.update(k0=k0, k0_from_h=False)
     skew = (0.0, element["k1s"] * length) if "k1s" in element else ()
     fields |= _edges(element) | _multipoles(element, skew=skew) | _placement(element)
     return xt.RBend if element.kind == "rbend" else xt.Bend, fields
@@ -107,7 +121,7 @@ def _edges(element: Attributes) -> dict[str, Any]:
         "edge_entry_fint": fint,
         "edge_exit_fint": _total(_product(has_fintx, fintx), _product(1 - has_fintx, fint)),
         "edge_entry_hgap": element["hgap"],
-        "edge_exit_hgap": element["hgap"],
+        "edge_exit_hgap": element.get("hgapx", element["hgap"]),
         "edge_entry_active": not element.number("kill_ent_fringe"),
         "edge_exit_active": not element.number("kill_exi_fringe"),
     }
@@ -121,7 +135,14 @@ def _dipole_edge(element: Attributes) -> Recipe:
 
 def _magnet(cls: type, strength: str, element: Attributes) -> Recipe:
     fields = {name: element[name] for name in (strength, f"{strength}s")}
-    return cls, {"length": element["l"], **fields, **_multipoles(element), **_placement(element)}
+    fields |= _multipoles(element) | _placement(element) | _models(element)
+    return cls, {"length": element["l"], **fields}
+
+
+def _field(element: Attributes) -> Recipe:
+    length = element["l"] if value_of(element["l"]) else element.number("l")
+    fields = {"length": length, "isthick": not is_zero(length), "knl": [0.0], "ksl": [0.0]}
+    return xt.Multipole, fields | _multipoles(element) | _placement(element) | _models(element)
 
 
 def _multipole(element: Attributes) -> Recipe:
@@ -188,7 +209,7 @@ def _solenoid(element: Attributes) -> Recipe:
             "length, or keep it whole in makethin."
         )
     element.ignore("ksi")
-    fields = {"length": element["l"], "ks": element["ks"]}
+    fields = {"length": element["l"], "ks": element["ks"], **_models(element)}
     return xt.UniformSolenoid, fields | _multipoles(element) | _placement(element)
 
 
@@ -206,6 +227,27 @@ def _cavity(cls: type, voltage: str, element: Attributes) -> Recipe:
 
 def _rotation(element: Attributes) -> Recipe:
     return xt.Rotation, {f"rot_{element.kind[0]}_rad": element["angle"]}
+
+
+def _frame_rotation(element: Attributes) -> Recipe:
+    # A Rotation about x is right-handed, while a positive dphi turns s towards y.
+    angles = {"y": element["dtheta"], "x": -element["dphi"], "s": element["dpsi"]}
+    return xt.Rotation, {f"rot_{axis}_rad": angle for axis, angle in angles.items()}
+
+
+def _delay(element: Attributes) -> Recipe:
+    return xt.TimeDelay, {"shift_zeta": element["delay"]}
+
+
+def _rotator(element: Attributes) -> Recipe:
+    x, y, s = (element[f"q{axis}"] for axis in "xys")
+    functions = element.functions(element["q0"], x, y, s)
+    sine = functions.sqrt(x * x + y * y + s * s)
+    idle = element.one_if_zero(sine)  # even a rotator that does nothing needs an axis
+    axis = {"axis_x": x, "axis_y": y, "axis_s": _total(s, idle)}
+    fields = {name: _product(part, 1 / _total(sine, idle)) for name, part in axis.items()}
+    fields["angle"] = 2 * functions.atan2(sine, element["q0"])
+    return SpinRotator, fields | _placement(element)
 
 
 def _translation(element: Attributes) -> Recipe:
@@ -236,10 +278,14 @@ _CONVERTERS: dict[str, Callable[[Attributes], Recipe]] = {
     "sextupole": partial(_magnet, xt.Sextupole, "k2"),
     "octupole": partial(_magnet, xt.Octupole, "k3"),
     "multipole": _multipole,
+    "field": _field,
     "solenoid": _solenoid,
     "rfcavity": partial(_cavity, xt.Cavity, "voltage"),
     "crabcavity": partial(_cavity, xt.CrabCavity, "crab_voltage"),
     "translation": _translation,
+    "rotation": _frame_rotation,
+    "delay": _delay,
+    "rotator": _rotator,
     "matrix": _matrix,
     "nllens": _nonlinear_lens,
     **dict.fromkeys(("hkicker", "vkicker", "kicker", "tkicker"), _kicker),
