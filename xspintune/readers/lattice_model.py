@@ -16,6 +16,8 @@ These go beyond MAD-X:
 
 - `anchor` is the distance from the entry to the point about which an element is misaligned.
 - A bend's `dk0` adds to the field that fits its angle, and `hgapx` is the gap at its exit.
+- An `exact` bend is tracked in arcs. xtrack's default lengthens the path by some nm in each, and
+  with RF on that shifts the energy, and the spin tune of a large ring by several 1e-6.
 - A straight magnet may ask for an `entry_fringe`, an `exit_fringe`, and `steps` of sixth order.
 - A "field" has `knl` and `ksl` along its length, which may be zero, and a straight reference orbit.
 - A "rotator" turns spins by the quaternion `q0`, `qx`, `qy`, `qs`, which may have any norm.

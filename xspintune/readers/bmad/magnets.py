@@ -109,7 +109,7 @@ def bend(element: Reading) -> Body:
     error, k1, k2 = (_live(element, name) for name in ("dg", "k1", "k2"))
     if element.word("exact_multipoles") == "vertically_pure":
         k2 -= curvature * k1  # the field on the midplane is then k1·ln(1 + g·x)/g
-    attributes: dict[str, Any] = {"l": length, "angle": angle, "k1": k1, "k2": k2}
+    attributes: dict[str, Any] = {"l": length, "angle": angle, "k1": k1, "k2": k2, "exact": ONE}
     attributes |= placement(element) | _bend_edges(element)
     poles = _multipoles(element, angle + error * length, 0)
     if not element.is_on:

@@ -107,6 +107,8 @@ def _bend(element: Attributes) -> Recipe:
     elif not is_zero(element["dk0"]):
         k0 = _total(angle / (length + element.one_if_zero(length)), element["dk0"])
         fields.update(k0=k0, k0_from_h=False)
+    if element.number("exact"):
+        fields["model"] = "bend-kick-bend"
     skew = (0.0, element["k1s"] * length) if "k1s" in element else ()
     fields |= _edges(element) | _multipoles(element, skew=skew) | _placement(element)
     return xt.RBend if element.kind == "rbend" else xt.Bend, fields
