@@ -68,6 +68,18 @@ def load(
     return line
 
 
+def load_bmad_with_place(path: Path, place: str, limits: Limits) -> xt.Line:
+    """A Bmad file's line with `bmad.PLACE_MARKER` at the exit of the element that Bmad calls
+    `place`, or at its start if that is empty."""
+    lattice = read_bmad([(path, read_text(path))], None, Beam(), limits, marked=place)
+    line, notes = build_line(lattice)
+    for note in notes:
+        warnings.warn(note, SpinWarning, stacklevel=2)
+    set_reference_particle(line, lattice.beam, Beam())
+    line.configure_spin("auto")
+    return line
+
+
 def _as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     if isinstance(paths, set | frozenset):
         raise SpinError("A set of files has no order. Give a list, in the order of their calls.")

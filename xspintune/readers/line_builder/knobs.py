@@ -44,37 +44,55 @@ class Knobs:
     def freeze(self, text: str, what: str, is_followed: bool = False) -> None:
         """Record that `what` keeps the present value of the expression `text`. If the line
         follows that, only of those variables behind it that do not follow their own."""
-        if not is_followed:
-            if is_random(text):
-                self.random.append(what)
-            for name in self._knobs_in(text):
-                if self.define(name) not in self.frozen:
-                    sources = [self.define(source) for source in self._sources(name)]
-                    self.frozen[self.define(name)] = Frozen(what, sources)
+        pending = [(text, is_followed)]
+        for each, follows in pending:
+            if not follows:
+                self._record_frozen(each, what)
+            for name in self._knobs_in(each):
+                if name not in self._visited:
+                    self._visited.add(name)
+                    self.define(name)
+                    pending.append((self._text(name), name not in self._unfollowed))
+
+    def _record_frozen(self, text: str, what: str) -> None:
+        if is_random(text):
+            self.random.append(what)
         for name in self._knobs_in(text):
-            if name not in self._visited:
-                self._visited.add(name)
-                self.freeze(self._text(name), what, is_followed=name not in self._unfollowed)
+            if self.define(name) not in self.frozen:
+                sources = [self.define(source) for source in self._sources(name)]
+                self.frozen[self.define(name)] = Frozen(what, sources)
 
     def define(self, name: str) -> str:
         """The name in xtrack, where a variable cannot share one with an element."""
-        if name not in self.names:
-            ours = name
-            while ours in self._elements or (ours != name and ours in self._variables):
-                ours += "_knob"
-            self.names[name] = ours
-            quantity = self._variables.get(name, Quantity(0.0))
-            expression = self._checked(quantity)
-            if expression is None:
-                self._unfollowed.add(name)
-            self.env.vars[ours] = quantity.value if expression is None else expression
+        # Without recursion, since a file may make each of thousands of positions from the last.
+        pending, opened = [name], set()
+        while pending:
+            if (each := pending[-1]) in self.names:
+                pending.pop()
+            elif each in opened:
+                self._define_alone(pending.pop())
+            else:
+                opened.add(each)
+                pending += (n for n in self._knobs_in(self._text(each)) if n not in opened)
         return self.names[name]
+
+    def _define_alone(self, name: str) -> None:
+        ours = name
+        while ours in self._elements or (ours != name and ours in self._variables):
+            ours += "_knob"
+        self.names[name] = ours
+        quantity = self._variables.get(name, Quantity(0.0))
+        expression = self._checked(quantity)
+        if expression is None:
+            self._unfollowed.add(name)
+        self.env.vars[ours] = quantity.value if expression is None else expression
 
     def _sources(self, name: str) -> list[str]:
         """The variables that `name` is made of, the most basic ones last."""
-        found = [name]
+        found, known = [name], {name}
         for variable in found:
-            found.extend(n for n in self._knobs_in(self._text(variable)) if n not in found)
+            found += (new := [n for n in self._knobs_in(self._text(variable)) if n not in known])
+            known.update(new)
         return found[1:]
 
     def _text(self, name: str) -> str:
