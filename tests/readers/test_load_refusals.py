@@ -13,7 +13,6 @@ FILES = {
     "elegant": "% 0.2 sto k\nQ: KQUAD, L=1, K1=0.2\nD: EDRIFT, L=1\nR: LINE=(Q, D)\n",
     "SAD": "MOMENTUM = 3 GEV;\nDRIFT D = (L=1);\nQUAD Q = (L=1 K1=0.2);\nLINE R = (Q D);\n",
     "Zgoubi": "A ring\n'OBJET'\n1000.\n2\n1 1\n'DRIFT'\n100.\n'END'\n",
-    "Bmad": "parameter[p0c] = 3e9\nq: quadrupole, l=1, k1=0.2\nr: line=(q)\nuse, r\n",
 }
 
 
@@ -29,6 +28,12 @@ def test_other_codes_are_named_with_a_way_to_convert(tmp_path, code):
     for each in (path, caller):
         with pytest.raises(SpinError, match=rf"ring.txt looks like an? {code} file.*(onvert|Save)"):
             load(each)
+
+
+def test_madx_cannot_call_a_bmad_file(tmp_path):
+    written(tmp_path, "parameter[p0c] = 3e9\nq: quadrupole, l=1, k1=0.2\nr: line=(q)\nuse, r\n")
+    with pytest.raises(SpinError, match=r"ring.txt looks like a Bmad file.*by itself"):
+        load(written(tmp_path, f'{BEAM} call, file="ring.txt";', "job.madx"))
 
 
 @BOTH_READERS

@@ -32,7 +32,7 @@ def run_sodom2(arguments: Namespace) -> SpinField:
     complete_spin_transport(line)
     field = spin_field(
         line,
-        *settings.actions(),  # type: ignore[arg-type]
+        *settings.actions(),
         at=PLACE_MARKER,
         torus=arguments.chosen_torus or ("linear" if settings.linear_tracking else "nonlinear"),
         n_samples=settings.grid(),

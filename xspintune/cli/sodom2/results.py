@@ -46,8 +46,8 @@ class Result:
         else:
             steps = np.random.default_rng(0).integers(counts, size=(MOST_CHECKED, 3)).T
         angles = 2 * np.pi * (steps + 0.5) / np.array(counts)[:, None]
-        torus = self._data.torus
-        ends, turns = confirmed_turn(self._field).orbit_and_spin(optics.coordinates(torus.at(angles)))
+        starts = optics.coordinates(self._data.torus.at(angles))
+        ends, turns = confirmed_turn(self._field).orbit_and_spin(starts)
         later = angles + 2 * np.pi * self._field.orbit_tunes[:, None]
         if self._field.torus == "linear":  # the motion leaves the ellipse, as sodom2 sees it too
             later = np.angle(optics.modes(ends))
@@ -57,13 +57,13 @@ class Result:
     def n_axis_file(self) -> Iterator[str]:
         yield from self._header({"Orbital Tunes": _reals(_centred(self._field.orbit_tunes))})
         yield "##    j1      j2      j3  |      Psi_n1                          Psi_n2"
-        yield "##                        |         Re             Im               Re             Im"
+        yield f"##{24 * ' '}|         Re             Im               Re             Im"
         for numbers, (up, down) in zip(self._numbers.T, self._spinor.T, strict=True):
             yield f"{_integers(numbers)}   {_reals([up.real, up.imag, down.real, down.imag])}"
 
     def particle_file(self) -> Iterator[str]:
-        shape = np.array(self._field.n_samples)
-        angles = 2 * np.pi * np.indices(shape).reshape(3, -1) / shape[:, None]
+        shape = self._field.n_samples
+        angles = 2 * np.pi * np.indices(shape).reshape(3, -1) / np.array(shape)[:, None]
         points = self._in_bmads_coordinates(self._data.torus.at(angles))
         if not self._settings.add_closed_orbit_to_particle_output:
             points -= self._in_bmads_coordinates(np.zeros((3, 1), dtype=complex))

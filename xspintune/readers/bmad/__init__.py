@@ -53,7 +53,7 @@ def read_bmad(
     if interpreter.first_draw:
         notes.append(
             f"{interpreter.first_draw}: The file draws random numbers, and the line has other "
-            "draws than Bmad would take. For Bmad's, load the lattice as Tao's `write bmad` saves it."
+            "draws than Bmad would take. For Bmad's, load what Tao's `write bmad` saves."
         )
     items: list[Element | Gap] = [element for segment in segments for element in segment]
     variables = model.variables

@@ -61,7 +61,7 @@ def set_from_text(element: Definition, text: str, names: Names, where: str) -> N
             word = _declare_old_style(element, word, where)
     name = required_attribute(element, word)
     if is_dependent(element.kind, name) and name not in element.variables:
-        if name == "l" and not evaluate(given, names):
+        if name == "l" and not evaluate(given, names).number:
             return None
         raise ValueError(f"Bmad computes {name} of {element.name}, so it cannot be set. Remove it.")
     value = _value(element, name, given, names) if has_value else _default(element, name)

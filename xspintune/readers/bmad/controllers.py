@@ -107,7 +107,9 @@ def _slaves(controller: Definition, model: Model) -> Iterator[_Slave]:
         knots = rule if rule.startswith("{") else ""
         first = controller.variables[0]
         given = (slave["attribute"] or controller.word("slave", first)).strip()
-        pairs = [(name, name) for name in controller.variables] if given == "*" else [(given, first)]
+        pairs = (
+            [(name, name) for name in controller.variables] if given == "*" else [(given, first)]
+        )
         for attribute, variable in pairs:
             yield _Slave(slave["who"], attribute, _rule(controller, rule, variable, model))
 

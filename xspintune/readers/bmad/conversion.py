@@ -82,7 +82,9 @@ class Conversion:
             if abs(placed.length - segment.length) <= 2 * SAME_PLACE:
                 name = placed.name  # a whole magnet keeps its name inside a pipe
         yield from before
-        yield from _patch(name, body) if body.kind == "patch" else [_element(name, with_steps(body))]
+        yield from (
+            _patch(name, body) if body.kind == "patch" else [_element(name, with_steps(body))]
+        )
         yield from after
 
 

@@ -29,6 +29,10 @@ _IDLE_WITHOUT = {
     "beambeam": ("ks", "bs_field"),
 }
 _ANY_FIELD = re.compile(rf"(bl_)?[hv]kick|[ab]\d+_elec|{MULTIPOLE_TERM.pattern}")
+_MATCH_SHIFTS = (
+    "delta_time",
+    *(f"{n}{end}" for n in ("x", "px", "y", "py", "z", "pz") for end in "01"),
+)
 _MOMENTUM_APERTURES = [f"{name}_aperture_width2" for name in ("px", "py", "z", "pz")]
 
 
@@ -64,11 +68,10 @@ def _marker(element: Reading) -> Body:
 
 def _unmodelled(element: Reading) -> Body:
     settings = element.element.settings
-    if element.kind == "match" and (not element.is_on or element.word("matrix") == "identity"):
-        if not any(element.number(f"{n}1") for n in ("x", "px", "y", "py", "z", "pz")):
-            if not element.number("delta_time"):
-                return _marker(element)
-    elif element.kind in _IDLE_WITHOUT:
+    is_unit = not element.is_on or element.word("matrix") == "identity"
+    if element.kind == "match" and is_unit and not any(map(element.number, _MATCH_SHIFTS)):
+        return _marker(element)
+    if element.kind in _IDLE_WITHOUT:
         strengths = [*_IDLE_WITHOUT[element.kind], *filter(_ANY_FIELD.fullmatch, settings)]
         has_field = any(name in settings for name in FIELD_MAPS) or any(
             element.number(name) for name in strengths if name in settings
@@ -141,7 +144,9 @@ def _taylor(element: Reading) -> Body:
     if not re.search("[1-9]", element.word("ref_orbit")):
         element.ignore("ref_orbit")
     placed = placement(element)
-    return Body("rotator", quaternion | ({} if element.flag("taylor_map_includes_offsets") else placed))
+    return Body(
+        "rotator", quaternion | ({} if element.flag("taylor_map_includes_offsets") else placed)
+    )
 
 
 def aperture_of(element: Reading, notes: dict[str, list[str]]) -> tuple[Body | None, str]:

@@ -14,7 +14,7 @@ from .model import LORDS, Model
 from .parameters import OWNERS
 from .selection import Selection, is_single_name
 from .statements import Statement, braced, located, shortened, split_at_commas
-from .vocabulary import CLASSES, CONTROLLERS, class_named, suggestion
+from .vocabulary import CLASSES, CONTROLLERS, class_named, is_dependent, suggestion
 
 _SET = re.compile(r"\+?(?P<who>[^=\[]+)\[(?!multipass)(?P<what>[^\]]+)\]\s*=(?P<value>.*)")
 _CONSTANT = re.compile(rf"(?P<redef>redef\s*:\s*)?(?P<name>{NAME})\s*=(?P<value>.*)")
@@ -121,7 +121,7 @@ class Interpreter:
         model = self.model
         self._require_new(name)
         if parent in model.definitions:
-            element = model.definitions[parent].copy()
+            element = model.definition_of(parent).copy()
             element.name, element.where = name, where
         elif kind := class_named(parent):
             element = Definition(name, kind, where, model.parameters)
@@ -149,7 +149,8 @@ class Interpreter:
         targets, is_set = model.targets(who, in_line_only=False), False
         for target in targets:
             old = target.definition if isinstance(target, Placed) else target
-            if attribute_of(old, what) is None and not is_single_name(who):
+            name = attribute_of(old, what)
+            if (name is None or is_dependent(old.kind, name)) and not is_single_name(who):
                 continue
             draws, is_set = model.draws, True
             if (new := changed.get(old)) is None:
@@ -190,9 +191,10 @@ class Interpreter:
         model.selection = Selection(model.layout, name, self._branches)
         model.is_expanded = True
         self._superimpose_if_expanded()
+        model.layout.drop_null_elements()
 
     def _settled(self, name: str) -> Definition:
-        element = self.model.definitions[name].copy()
+        element = self.model.definition_of(name).copy()
         with located(element.where):
             element.settle()
         return element
@@ -217,8 +219,9 @@ class Interpreter:
             if self._superimposes and (how or definitions[name].flag("superimpose"))
         ]
         self._superpositions = []
-        if wanted:
-            layout.survey()
+        if not wanted:
+            return
+        layout.survey()
         for number, (name, how) in enumerate(wanted, start=1):
             with located(how.where):
                 reference = how.word("reference", "beginning")

@@ -85,16 +85,18 @@ class Layout:
         shares = {"beginning": -0.5, "center": 0.0, "end": 0.5}
         own, other = (shares[how.word(f"{n}_origin", "center")] for n in ("ele", "ref"))
         new.length = new.definition.length().number
-        distance = sense * (how.given("offset").number + other * reference.length - own * new.length)
+        distance = sense * (
+            how.given("offset").number + other * reference.length - own * new.length
+        )
         start = reference.start + reference.length / 2 + distance - new.length / 2
-        ends = (start, start + new.length, reference.start, reference.start + reference.length)
+        ends = [start, start + new.length, reference.start, reference.start + reference.length]
         if not 0 <= new.length <= self.total + SAME_PLACE:
             raise ValueError(f"{new.name} does not fit into the line. Check its length.")
         if start < -SAME_PLACE or start + new.length > self.total + SAME_PLACE:
             if not how.flag("wrap_superimpose", True) or not -self.total < start < 2 * self.total:
                 raise ValueError(f"{new.name} lies beyond the end of the line. Check its offset.")
             start %= self.total
-            ends += (0.0, self.total)
+            ends += [0.0, self.total]
         self._measured.append((min(ends), max(ends)))
         new.start = start
         self.by_name[new.name].append(new)
@@ -108,7 +110,9 @@ class Layout:
         if abs(distance) > SAME_PLACE or reference.length:
             index = first if distance >= 0 else last  # as near to its reference as it can be
         else:
-            beside = (n for n in range(first - 1, last) if self.segments[n].parts[0][0] is reference)
+            beside = (
+                n for n in range(first - 1, last) if self.segments[n].parts[0][0] is reference
+            )
             index = max(next(beside, last - 1) + (other >= 0), 1)
         self.segments.insert(index, Segment((Part(new, 0.0),), start))
 

@@ -57,7 +57,9 @@ def lines_in(members: tuple[Member, ...]) -> set[str]:
     return {name for member in members for name in (member.name, *lines_in(member.inner))}
 
 
-def expand(name: str, lines: dict[str, Line], elements: Collection[str], limits: Limits) -> list[Entry]:
+def expand(
+    name: str, lines: dict[str, Line], elements: Collection[str], limits: Limits
+) -> list[Entry]:
     expansion = _Expansion(lines, elements, limits)
     with located(lines[name].where):
         whole = Member(name, (), 1, 0, "", None)

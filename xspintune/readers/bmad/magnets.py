@@ -136,7 +136,9 @@ def _live(element: Reading, name: str) -> Value:
 
 def _in_units(element: Reading, name: str) -> Value:
     value = _live(element, name)
-    return value / element.parameters.rigidity() if value and element.flag("field_master") else value
+    return (
+        value / element.parameters.rigidity() if value and element.flag("field_master") else value
+    )
 
 
 def _orders_given(element: Reading) -> list[int]:

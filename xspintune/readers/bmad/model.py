@@ -35,7 +35,7 @@ class Model:
         self._generators: dict[int, np.random.Generator] = {}
 
     def define_constant(self, name: str, text: str, may_exist: bool) -> None:
-        if text.startswith("species") and "(" in text or text.endswith("[particle]"):
+        if (text.startswith("species") and "(" in text) or text.endswith("[particle]"):
             self.parameters.species_constants[name] = self.parameters.species_in(text)
             return
         value = evaluate(text, self)
@@ -59,9 +59,7 @@ class Model:
             return self.parameters.get(owner, name)
         if owner == "%" and self.being_set:
             return self._read(self.being_set, name)
-        targets = self.targets(owner, in_line_only=False)
-        targets = [each for each in targets if isinstance(each, Placed)] or targets
-        values = [self._read(each, name) for each in targets]
+        values = [self._read(each, name) for each in self.targets(owner, in_line_only=False)]
         if len({value.number for value in values}) != 1:
             raise ValueError(f"{owner}[{name}] has no single value. Name one element, as with ##1.")
         return values[0]
@@ -101,20 +99,23 @@ class Model:
         tail = ndtr(-cut) if cut > 0 else 0.0
         return float(ndtri(tail + uniform * (1 - 2 * tail)))
 
+    def definition_of(self, name: str) -> Definition:
+        """After the expansion, an element of the line is what its first occurrence has become."""
+        occurrences = self.layout.by_name.get(name) if self.is_expanded else None
+        return occurrences[0].definition if occurrences else self.definitions[name]
+
     def targets(self, text: str, in_line_only: bool) -> list[Placed | Definition]:
-        """What `text` names. Once the line is expanded, these are its occurrences and the
-        controllers, and unless `in_line_only`, also the definitions that later ones are made of."""
+        """What `text` names. After the expansion these are occurrences and controllers, and
+        unless `in_line_only`, also the elements that are not in the line."""
         if not self.is_expanded and needs_layout(text):
             raise ValueError(f"`{text}` has a meaning only after expand_lattice. Put that before.")
         defined = [] if needs_layout(text) else matching_definitions(text, self.definitions)
         placed = self.selection.placed(text) if self.is_expanded else []
-        is_known = text.partition("##")[0] in self.definitions or ">>" in text
-        if not (defined or placed or is_known) and is_single_name(text):
-            raise ValueError(f"There is no element {text}. {suggestion(text, self.definitions)}")
-        if "##" in text and not placed and is_known and not defined and ">>" not in text:
-            raise ValueError(f"The line has no {text}. Check the name.")
-        if placed and not in_line_only and is_single_name(text):
+        if not (defined or placed) and is_single_name(text) and ">>" not in text:
+            hint = suggestion(text.partition("##")[0], self.definitions)
+            raise ValueError(f"There is no element {text}. {hint}")
+        if self.is_expanded:
+            defined = [each for each in defined if not self.layout.by_name.get(each.name)]
+        if not in_line_only and is_single_name(text):
             placed = [each for each in placed if not each.is_gone()] or placed
-        if in_line_only:
-            defined = [each for each in defined if each.kind in LORDS]
-        return [*placed, *defined]
+        return [*placed, *(each for each in defined if each.kind in LORDS or not in_line_only)]

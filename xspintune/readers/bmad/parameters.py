@@ -32,6 +32,7 @@ _INERT_COMMON = re.compile(
     r"|spin_n0_direction_user_set|radiation_zero_average|convert_to_kinetic_momentum|debug"
     r"|normalize_twiss|conserve_taylor_maps|use_hard_edge_drifts"
 )
+_OPTICS = re.compile(r"d?(beta|alpha|gamma|etap?|phi|cmat|spin|sigma|emit)_\w+")
 _OTHER_MASSES = {"neutron": "m_neutron", "pion0": "m_pion_0", "pion+": "m_pion_charged"}
 
 
@@ -81,6 +82,8 @@ class Parameters:
             is_ours = word in (*_FLAGS, "electric_dipole_moment")
             if is_ours or _INERT_COMMON.fullmatch(word.partition("(")[0]):
                 return word
+        elif owner != "beam" and _OPTICS.fullmatch(word):
+            return word
         known = _FLAGS if owner == "bmad_com" else attributes_of(_TABLES.get(owner, "!line"))
         if (name := completed(word, known)) is None:
             raise ValueError(f"{owner} has no {word}. {suggestion(word, known)}")

@@ -71,10 +71,9 @@ def overlap(bodies: list[Body], name: str, variables: Variables) -> Body:
 
 
 def with_steps(body: Body) -> Body:
-    """Multipoles that lie along a focusing magnet need more than xtrack's single kick."""
+    """Kicks and multipoles that lie along a magnet need more than xtrack's single step."""
     attributes = body.attributes
-    is_plain_kicker = body.kind == "field" and len(body.poles) == 1
-    if body.kind not in ("quadrupole", "solenoid", "field") or not body.poles or is_plain_kicker:
+    if body.kind not in ("quadrupole", "solenoid", "field") or not body.poles:
         return body
     length, k1, ks = (abs(attributes.get(name, ZERO).number) for name in ("l", "k1", "ks"))
     gradient = k1 * length + sum(abs(part.number) for pole in body.poles[1:2] for part in pole)

@@ -88,7 +88,7 @@ class Selection:
             raise ValueError(f"The line has {text} {len(indices)} times. Choose one, as {text}##1.")
         if not indices:
             raise ValueError(
-                f"The line has no element {text}. Give a name, or an index up to {len(segments) - 1}."
+                f"The line has no element {text}. Give a name, or an index below {len(segments)}."
             )
         return indices[0]
 

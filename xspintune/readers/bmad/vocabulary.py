@@ -47,6 +47,7 @@ _OLD_SPELLINGS = {
     "harm": "harmon",
     "harmo": "harmon",
     "s_offset": "z_offset",
+    "radius": "r0_mag",
     "l_pole": "l_period",  # these two only describe wigglers that are off
     "n_pole": "n_period",
     "gen_grad_map": "gen_gradients",
@@ -73,8 +74,12 @@ def attributes_of(kind: str) -> dict[str, str]:
     """The type of each attribute: Real, Integer, Logical, Switch, String or another."""
     table = element_key_to_attrs[kind.upper()]
     known = {n.lower(): a.kind.value for n, a in table.items() if a.state.value != "Private"}
-    old = {"l_arc": "Real"} if kind in BENDS else {}
-    return known | old | {"superimpose": "Logical"} | dict.fromkeys(_RETIRED, "String")
+    # latform's table lacks these.
+    more = ["l_arc"] * (kind in BENDS)
+    more += [f"{name}_elec" for name in known if re.fullmatch(r"[ab]\d+", name)]
+    more += [f"{name[:-1]}sl" for name in known if re.fullmatch(r"k\d+l", name)]
+    known |= dict.fromkeys(more, "Real")
+    return known | {"superimpose": "Logical"} | dict.fromkeys(_RETIRED, "String")
 
 
 @cache
