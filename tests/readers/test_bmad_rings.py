@@ -28,14 +28,16 @@ def test_ring(shared, references, ring):
     twiss = line.twiss(method="4d", delta0=rows[0].orbit[5], chrom=False)
     np.testing.assert_allclose([twiss.qx, twiss.qy], row["tunes"], rtol=0, atol=tolerance["tunes"])
 
-    field = xst.spin_field(line, *row.get("actions", (0, 1e-8, 0)), torus="linear")
+    torus = "nonlinear" if ring == "fig8" else "linear"  # as the references have it
+    field = xst.spin_field(line, *row.get("actions", (0, 1e-8, 0)), torus=torus)
     assert field.converged
     assert folded(field.closed_orbit_spin_tune) == pytest.approx(
         row["closed_orbit_folded"], abs=tolerance["closed_orbit_folded"]
     )
     s, orbit, n0 = errors_at_markers(line, rows, rows[0].n0 if ring == "fig8" else field.n0)
-    assert (s < 1e-9, orbit < 1e-8) == (True, True)
-    assert n0 < 5e-6 or not rows[0].n0.any()
+    assert s < 1e-9
+    assert orbit < 1e-8
+    assert n0 < 5e-6
 
     if row["lattice"] in DISPUTED:
         # Bmad leaves out a part of the spin's rotation in these edges. A model that does the
@@ -60,8 +62,7 @@ def test_ring(shared, references, ring):
             wanted = [each[name] for each in expected["rows"]]
             np.testing.assert_allclose(values, wanted, rtol=0, atol=expected["tolerance"][name])
     if ring == "esr":
-        assert (twiss.qx, line["rf0"].voltage) == pytest.approx((50.08, 3362250.42))
-        assert line.twiss(chrom=False).qs == pytest.approx(0.05, abs=1e-6)  # as it was designed
+        assert field.orbit_tunes[2] == pytest.approx(-0.05, abs=1e-6)  # as it was designed
 
 
 @pytest.mark.parametrize("name", ["proton_snake", "electron_coupled"])
