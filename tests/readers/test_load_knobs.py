@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
-from cpymad.madx import Madx
+from madx_process import fresh_madx
 from test_load_madx import (
     BEAM,
     BOTH_READERS,
@@ -182,7 +182,7 @@ def test_misaligned_thin_bend_returns_to_the_design_orbit(read, tilt):
 def test_pole_faces_give_madxs_chromaticity(read, bend):
     text = BEAM + CELLS.replace("sbend, l=1.6, angle=twopi/16", f"{bend}, l=1, angle=twopi/40")
     text += "ring: line=(8*cell); use, period=ring;"
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         madx.input(text)
         summary, beta0 = madx.twiss().summary, madx.beam.beta
         expected = (summary.dq1 * beta0, summary.dq2 * beta0)
@@ -221,7 +221,7 @@ def test_arguments_equal_the_beam_statement(read, text, in_file, arguments, mean
         assert given.particle_ref.mass0 == pytest.approx(xt.PROTON_MASS_EV)
         given = read(f"beam, particle=proton; beam, {in_file};{text}", **arguments)
     written = read(f"beam, {meant};{text}")
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         madx.input(f"beam, {meant};{text}")
         table = madx.twiss(betx=1, bety=1, x=1e-5, t=0.1)
         expected = [table[name][-1] for name in ("x", "y", "pt")]

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import xtrack as xt
-from cpymad.madx import Madx
+from madx_process import fresh_madx
 from scipy.constants import speed_of_light
 
 from xspintune import SpinError, SpinWarning
@@ -49,9 +49,9 @@ def without_cpymad(monkeypatch):
     return lambda: monkeypatch.setitem(sys.modules, "cpymad.madx", None)
 
 
-@cache  # starting MAD-X takes longer than all else in most tests
+@cache
 def end_in_madx(text):
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         madx.input(text)
         table = madx.twiss(sequence="ring", **START)
         return {name: table[name][-1] for name in ("s", "mux", "muy", "x", "px", "y", "py")}
@@ -164,7 +164,7 @@ def test_other_statements_take_effect_or_ask_for_cpymad(read, without_cpymad, ca
 
 
 def test_plain_reader_takes_only_attributes_that_madx_has():
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         for kind, names in ATTRIBUTES.items():
             assert names <= set(madx.base_types[kind].cmdpar), kind
 
@@ -337,7 +337,7 @@ def test_tunes_chromaticities_and_cavities(shared, files, sequence, particle, p0
     paths = [shared / "lattices" / name for name in files]
     line = load(paths, sequence=sequence, particle=particle, p0c=p0c * 1e9)
     line.vars.update(settings)
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         for path in paths:
             madx.call(str(path))
         madx.input(f"beam, particle={particle}, pc={p0c}; use, sequence={sequence};")

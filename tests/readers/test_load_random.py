@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cpymad.madx import Madx
+from madx_process import fresh_madx
 from random_lattices import CLASSES, RandomRing, line_optics, madx_optics
 
 from xspintune.lines.frozen_knobs import stale_knobs
@@ -20,7 +20,7 @@ SAME_CHROMATICITY = {
 
 def by_madx(ring, knobs):
     # The knobs come first, since MAD-X takes a solenoid's strength at its definition.
-    with Madx(stdout=False) as madx:
+    with fresh_madx() as madx:
         madx.input(ring.text_with(knobs))
         return madx_optics(madx)
 
