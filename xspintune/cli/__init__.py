@@ -1,4 +1,4 @@
-"""The command line: ``xspintune check | solve | scan``."""
+"""The command line: ``xspintune check | solve | scan | sodom2``."""
 
 import os
 import sys

@@ -91,13 +91,31 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
     scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
     scan.add_argument("--max-points", type=_count, metavar="N", help="refuse a larger scan")
-    arguments = parser.parse_args(_with_negative_values_joined(argv))
+    _add_sodom2(commands)
+    arguments = parser.parse_args(_with_negative_values_joined(_with_sodom2_named(argv)))
     _require_distinct_files(arguments)
     return arguments
 
 
+def _add_sodom2(commands: Any) -> None:
+    summary = "Run an input file of Bmad's sodom2, and write the files that it would."
+    parser = commands.add_parser("sodom2", help=summary, description=summary, allow_abbrev=False)
+    parser.add_argument("init", nargs="?", default="sodom2.init", help="sodom2.init by default")
+    parser.add_argument("--torus", dest="chosen_torus", choices=CHOICES["torus"])
+    parser.add_argument("--tol", type=float)
+    parser.add_argument("--max-effort", type=float, metavar="TURNS", help="limit the work")
+    parser.add_argument("--max-elements", type=_count, metavar="N", help="refuse a longer line")
+    parser.add_argument("--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="as in solve")
+
+
+def _with_sodom2_named(argv: Sequence[str]) -> Sequence[str]:
+    """An input file of sodom2 needs no command, and `solve` takes it too."""
+    rest = argv[1:] if argv and argv[0] == "solve" else argv
+    return ["sodom2", *rest] if rest and rest[0].lower().endswith(".init") else argv
+
+
 def _require_distinct_files(arguments: argparse.Namespace) -> None:
-    uses = {os.path.realpath(path): "the lattice" for path in arguments.lattice}
+    uses = {os.path.realpath(path): "the lattice" for path in getattr(arguments, "lattice", ())}
     for option in ("checkpoint", "output", "plot"):
         if path := getattr(arguments, option, None):
             use = uses.setdefault(os.path.realpath(path), f"--{option}")
@@ -107,7 +125,7 @@ def _require_distinct_files(arguments: argparse.Namespace) -> None:
 
 def _add_lattice(parser: Any, energies: Callable[[str], Any]) -> None:
     parser.add_argument(
-        "lattice", nargs="+", help="MAD-X files, an xsuite JSON file, hera-like or yokoya"
+        "lattice", nargs="+", help="MAD-X, Bmad or xsuite JSON files, hera-like or yokoya"
     )
     ring = parser.add_argument_group("the ring")
     ring.add_argument("--sequence", metavar="NAME", help="which sequence or line of the file")

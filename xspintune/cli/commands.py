@@ -18,6 +18,7 @@ from .. import plot
 from ..errors import SpinError
 from ..field.options import ACTIONS, Options
 from ..field.solve import spin_field
+from ..field.spin_field import SpinField
 from ..files.safe_writing import written_whole
 from ..files.tables import Table
 from ..readers.limits import MAX_ELEMENTS, TIMEOUT
@@ -28,6 +29,7 @@ from ..studies.scan.size import MAX_POINTS, require_few_enough
 from ..transport import check_spin_transport, complete_spin_transport
 from .arguments import Range
 from .lines import described_line
+from .sodom2 import run_sodom2
 
 NOT_CONVERGED = 1
 _MOST_FINDINGS = 20
@@ -57,9 +59,7 @@ def solve(arguments: Namespace) -> int:
     actions = _actions(line, arguments, _amplitudes(arguments))
     field = spin_field(line, **actions, delta0=arguments.delta0, **_options(arguments))
     print(field)
-    row = {"name": "point_0", **actions, **solved_row(field)}
-    del row["spinor"]
-    _write_table(Table({name: np.array([value]) for name, value in row.items()}), arguments.output)
+    _write_row(field, arguments.output)
     if figure:
         figure.set_size_inches(10, 7)
         panels = figure.subplot_mosaic("AB;CC", per_subplot_kw={"A": {"projection": "3d"}})
@@ -67,6 +67,12 @@ def solve(arguments: Namespace) -> int:
         plot.n_against_angle(field, ax=panels["B"])
         plot.around_ring(field, ax=panels["C"])
         _write_figure(figure, arguments.plot)
+    return 0 if field.converged else NOT_CONVERGED
+
+
+def sodom2(arguments: Namespace) -> int:
+    field = run_sodom2(arguments)
+    _write_row(field, arguments.output)
     return 0 if field.converged else NOT_CONVERGED
 
 
@@ -197,6 +203,12 @@ def _show(table: xt.Table, names: Iterable[str]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
+def _write_row(field: SpinField, path: Path | None) -> None:
+    row = {"name": "point_0", **dict(zip(ACTIONS, field.actions, strict=True)), **solved_row(field)}
+    del row["spinor"]
+    _write_table(Table({name: np.array([value]) for name, value in row.items()}), path)
+
+
 def _write_table(table: xt.Table, path: Path | None) -> None:
     if path is not None:
         getattr(table, f"to_{path.suffix[1:].lower()}")(path)
@@ -218,4 +230,5 @@ def run(arguments: Namespace) -> int:
     for name, default in (vars(Options()) | limits).items():
         if getattr(arguments, name, None) is None:
             setattr(arguments, name, default)
-    return {"check": check, "solve": solve, "scan": scan}[arguments.command](arguments)
+    commands = {"check": check, "solve": solve, "scan": scan, "sodom2": sodom2}
+    return commands[arguments.command](arguments)
