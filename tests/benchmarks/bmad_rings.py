@@ -43,7 +43,7 @@ def compare(row):
     )
     if row["lattice"] in DISPUTED:
         ring = (rows, line.particle_ref, row["actions"][1])
-        for edges in ("bmad", "hard", "soft"):
+        for edges in ("bmad", "soft"):
             loss = first_order_loss(*ring, edges, DISPUTED[row["lattice"]]) / (1 - row["p_lim"])
             print(f"    1 - P_lim of the model with {edges!r} edges {loss - 1:+.1e}")
 

@@ -202,7 +202,7 @@ def test_a_line_of_format_1_keeps_its_field_also_when_it_is_saved_again(tmp_path
 
     saved = json.loads(path.read_text())
     correction = saved["elements"]["spin_b..correction"]
-    assert correction["xspintune_format"] == 2 and correction.pop("level_twist")
+    assert correction["xspintune_format"] == 2 and correction.pop("format_1_edges")
     path.write_text(json.dumps(saved))
     with pytest.raises(xst.LineChangedError):
         xst.SpinField.from_json(saved_field, xst.load(path))
@@ -213,4 +213,4 @@ def test_a_correction_that_was_pickled_in_format_1_keeps_its_rule():
     opened = SpinCorrection.__new__(SpinCorrection)
     opened.__setstate__(state)
     assert (opened.parent_name, opened.accuracy) == ("b", 1e-4)
-    assert opened.field_after and opened.level_twist
+    assert opened.field_after and opened.format_1_edges

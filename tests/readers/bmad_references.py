@@ -72,7 +72,6 @@ def first_order_loss(rows, particle, jy, edges, rotators):
     It carries y, py and the small rotation vector that they add to the spin. `edges` is
 
     - "soft": each bend is integrated in space, through fields that rise over a real distance;
-    - "hard": each edge turns the spin with its whole kick;
     - "bmad": no spin is turned by the part of the kick that is due to fint, or by any edge of a
       bend that superposition has cut.
     """
@@ -116,9 +115,8 @@ def _bend(length, g, face, extent, is_cut, moment, g_gamma, edges):
         matrix[1, 0] = (
             -g * np.tan(face) + 2 * extent * g**2 * (1 + np.sin(face) ** 2) / np.cos(face) ** 3
         )
-        kick = matrix[1, 0] if edges == "hard" else -g * np.tan(face)
-        if edges == "hard" or not is_cut:
-            matrix[2, 0], matrix[4, 0] = -(1 + g_gamma) * kick, -(1 + moment) * g * sense
+        if not is_cut:
+            matrix[2, 0], matrix[4, 0] = (1 + g_gamma) * g * np.tan(face), -(1 + moment) * g * sense
         return matrix
 
     return edge(-1) @ _body(length, g, 0, moment, g_gamma) @ edge(1)

@@ -41,11 +41,11 @@ def test_ring(shared, references, ring):
 
     if row["lattice"] in DISPUTED:
         # Bmad leaves out a part of the spin's rotation in these edges. A model that does the
-        # same has Bmad's number, and one that does not has ours.
+        # same has Bmad's number, and the integration through soft fringe fields has ours.
         ring_model = (rows, line.particle_ref, row["actions"][1])
         bmad, whole = (
             first_order_loss(*ring_model, edges, DISPUTED[row["lattice"]])
-            for edges in ("bmad", "hard")
+            for edges in ("bmad", "soft")
         )
         assert bmad == pytest.approx(1 - row["p_lim"], rel=2e-3)
         assert 1 - field.p_lim == pytest.approx(whole, rel=2e-3)

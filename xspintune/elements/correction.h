@@ -31,7 +31,13 @@ XstRotation xst_edge_rotation(XstEdge const* edge, XstBody const* body, XstSpeci
     }
     XstRotation const frame = xst_rotation((XstVector){0., edge->frame_turn, 0.});
     XstVector const outer = xst_rotated(frame, xst_direction_of(outside));
-    XstRotation const fringe = xst_impulse(species, outer, inner, field_along);
+    XstRotation fringe = xst_impulse(species, outer, inner, field_along);
+    if (edge->depth != 0.) {
+        // A fringe that has a length meets spins that have already begun to precess.
+        double const bend = species->chi * body->normal[0] * edge->depth / species->momentum;
+        XstVector const lead = {0., species->anomaly * species->gamma * bend, 0.};
+        fringe.v = xst_rotated(xst_rotation(lead), fringe.v);
+    }
     return xst_then(xst_then(frame, fringe), xst_rotation(levelling));
 }
 
@@ -40,6 +46,7 @@ GPUFUN
 XstRotation xst_exit_rotation(XstEdge edge, XstBody const* body, XstSpecies const* species,
                               XstPassage const* passage) {
     edge.frame_turn = -edge.frame_turn;
+    edge.depth = -edge.depth;
     return xst_inverse(
         xst_edge_rotation(&edge, body, species, &passage->exit, &passage->inside_exit));
 }
@@ -174,7 +181,8 @@ void xst_correct_all(SpinCorrectionData el, LocalParticle* part0) {
     if (!xst_read_parent(el, &fields) || xst_is_switched_off(&fields)) return;
     XstModel model;
     xst_build_model(&model, &fields, SpinCorrectionData_get_is_exit_edge(el));
-    if (!SpinCorrectionData_get_level_twist(el)) model.entry.is_level = model.exit.is_level = 0;
+    if (SpinCorrectionData_get_format_1_edges(el)) model.entry.depth = model.exit.depth = 0.;
+    else model.entry.is_level = model.exit.is_level = 0;
     if (SpinCorrectionData_get_field_before(el)) model.enters_solenoid = 0;
     if (SpinCorrectionData_get_field_after(el)) model.leaves_solenoid = 0;
     int64_t copy[fields.size / 8 + 1];

@@ -41,9 +41,9 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         The parent is a dipole edge that closes a magnet, although it is marked as an entry.
     field_before, field_after : bool
         The parent is a solenoid whose field goes on in its neighbour, so it has no end there.
-    level_twist : bool
-        A linear edge twists the spin partly about a level axis, and not about the path. That is
-        off at second order. Only lines saved in format 1 have it, so that their fields still hold.
+    format_1_edges : bool
+        A linear edge twists the spin partly about a level axis, and a fringe has no length. That is
+        slightly off. Only lines saved in format 1 have it, so that their fields still hold.
     """
 
     _xofields = {
@@ -52,9 +52,9 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         "is_exit_edge": xo.Int64,
         "field_before": xo.Int64,
         "field_after": xo.Int64,
-        "level_twist": xo.Int64,
+        "format_1_edges": xo.Int64,
     }
-    implied_by_format_1 = {"level_twist": True}
+    implied_by_format_1 = {"format_1_edges": True}
     _extra_c_sources = [
         *headers("algebra", "particle"),
         "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",

@@ -27,7 +27,8 @@ typedef struct {
         rbend_model, rbend_angle_diff, mult_shift_x, mult_shift_y,
         edge_entry_active, edge_entry_model, edge_entry_angle, edge_entry_angle_fdown,
         edge_exit_active, edge_exit_model, edge_exit_angle, edge_exit_angle_fdown,
-        edge_entry_hgap, edge_exit_hgap, shift_x, shift_y, shift_s,
+        edge_entry_hgap, edge_entry_fint, edge_exit_hgap, edge_exit_fint,
+        hgap, fint, half_gap, fringe_integral, shift_x, shift_y, shift_s,
         rot_x_rad, rot_y_rad, rot_s_rad, rot_s_rad_no_frame, rot_shift_anchor;
     struct { XstArray /* arrays */ knl, ksl, knl_rel, ksl_rel, kn, ks, ks_profile; } arrays;
     // Where these lie in the element, counted in 8-byte words, to change them in a copy.

@@ -12,6 +12,7 @@ typedef struct {
     int moves_orbit;    // false for a linear edge at right angles to the beam
     int n_orders;       // of the multipoles whose fringe field it stands for
     double frame_turn;  // about y, outside a straight rectangular bend
+    double depth;       // 2 hgap fint: the mean length of full field that lies before the fringe
 } XstEdge;
 
 typedef struct {
@@ -75,7 +76,7 @@ XstEdge xst_edge(XstBody const* body, int is_active, int model, int is_square, d
     int const is_idle = model == XST_EDGE_SUPPRESSED || (model == XST_EDGE_LINEAR && is_square);
     return (XstEdge){
         is_active, model == XST_EDGE_LINEAR, is_active && (!is_idle || frame_turn != 0.), n_orders,
-        frame_turn};
+        frame_turn, 0.};
 }
 
 GPUFUN
@@ -96,6 +97,8 @@ void xst_set_edges(XstModel* model, XstFields const* f, int is_straight_rbend) {
         is_bend ? f->edge_exit_model : XST_EDGE_FULL,
         is_sector && !f->edge_exit_angle && !f->edge_exit_angle_fdown && !f->edge_exit_hgap,
         turn + skewness);
+    model->entry.depth = 2. * f->edge_entry_hgap * f->edge_entry_fint;
+    model->exit.depth = 2. * f->edge_exit_hgap * f->edge_exit_fint;
 }
 
 // A solenoid kicks the orbit at its ends whatever its edge flags say, so the spin turns there too.
@@ -158,6 +161,7 @@ void xst_build_model(XstModel* model, XstFields const* f, int is_exit_edge) {
         int const kind = f->places.model ? f->model : XST_EDGE_FULL;
         XstEdge* const edge = is_exit_edge || f->side || f->is_exit ? &model->exit : &model->entry;
         *edge = xst_edge(&model->body, 1, kind, 0, 0.);
+        edge->depth = 2. * (f->hgap * f->fint + f->half_gap * f->fringe_integral);
     } else if (f->family >= XST_UNIFORM_SOLENOID) {
         xst_set_solenoid(model, f);
     } else {

@@ -14,9 +14,10 @@ _KICKS = f"length knl[] ksl[] num_multipole_kicks radiation_flag {_PLACEMENT}"
 _BODY = f"integrator delta_taper {_KICKS}"
 _EDGES = "edge_entry_active edge_exit_active"
 _FACES = (
-    "edge_entry_model edge_entry_angle edge_entry_angle_fdown edge_entry_hgap "
-    "edge_exit_model edge_exit_angle edge_exit_angle_fdown edge_exit_hgap"
+    "edge_entry_model edge_entry_angle edge_entry_angle_fdown edge_entry_hgap edge_entry_fint "
+    "edge_exit_model edge_exit_angle edge_exit_angle_fdown edge_exit_hgap edge_exit_fint"
 )
+_FRINGE = "half_gap fringe_integral"
 _RELATIVE = "knl_rel[] ksl_rel[]"
 _STRAIGHT = f"model main_is_skew {_RELATIVE} {_EDGES} {_BODY}"
 _CURVED = f"k0 k1 k2 h angle model {_FACES} {_EDGES} {_BODY}"
@@ -34,8 +35,8 @@ FIELDS = {
     "Multipole": f"hxl isthick model main_order main_is_skew {_RELATIVE} {_BODY}",
     "SimpleThinBend": "hxl length knl[]",
     "SimpleThinQuadrupole": "knl[]",
-    "DipoleEdge": f"k model side delta_taper {_PLACEMENT}",
-    "MagnetEdge": f"model is_exit length kn[] ks[] knl[] ksl[] {_PLACEMENT}",
+    "DipoleEdge": f"k hgap fint model side delta_taper {_PLACEMENT}",
+    "MagnetEdge": f"model is_exit length kn[] ks[] knl[] ksl[] {_FRINGE} {_PLACEMENT}",
     "MultipoleEdge": f"is_exit kn[] ks[] {_PLACEMENT}",
     "Cavity": _CAVITY,
     "CrabCavity": _CAVITY,
