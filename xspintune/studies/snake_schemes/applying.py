@@ -12,7 +12,8 @@ from ...numerics.arguments import real_array
 from ...torus.normal_form import Ring
 from ...transport import declare_spin_transparent
 from ...transport.arguments import require_line
-from .named_snakes import Snake, named_snakes
+from .named_snakes import Snake, named_snakes, shifter_name
+from .scheme_table import row_number
 
 _SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 
@@ -30,9 +31,7 @@ def apply_snake_scheme(line: xt.Line, table: xt.Table, row: int | str = 0) -> No
     second call replaces the first one's. After an error the line is as it was.
     """
     require_line(line)
-    if not is_scheme_table(table):
-        raise SpinError("This is not a table of schemes. Give what xst.optimize_snakes returns.")
-    number, snakes = _row_number(table, row), named_snakes(line, table.snakes)
+    number, snakes = row_number(table, row), named_snakes(line, table.snakes)
 
     def values(names: Mapping[Snake, str]) -> dict[Snake, float]:
         # A TFS file forgets the case of names.
@@ -44,19 +43,6 @@ def apply_snake_scheme(line: xt.Line, table: xt.Table, row: int | str = 0) -> No
     if len(axes) < len(snakes) or len(phases) not in (0, len(snakes)):
         raise SpinError("The table lacks the column of a snake. Give it with all its columns.")
     set_scheme(line, axes, phases)
-
-
-def is_scheme_table(table: object) -> bool:
-    return isinstance(table, xt.Table) and {"snakes", "curves"} <= set(table.keys())
-
-
-def _row_number(table: xt.Table, row: int | str) -> int:
-    names = list(table["name"])
-    if isinstance(row, str) and row in names:
-        return names.index(row)
-    if isinstance(row, int | np.integer) and -len(names) <= row < len(names):
-        return int(row)
-    raise SpinError(f"The table has no row {row!r}. Give a name, or a number below {len(names)}.")
 
 
 def set_scheme(line: xt.Line, axes: dict[Snake, float], phases: dict[Snake, float]) -> None:
@@ -79,10 +65,6 @@ def set_scheme(line: xt.Line, axes: dict[Snake, float], phases: dict[Snake, floa
             names.insert(names.index(snake.name), name)
     line.element_names = names
     declare_spin_transparent(line, [shifter_name(snake.name) for snake in shifters])
-
-
-def shifter_name(snake: str) -> str:
-    return f"{snake}_phase_y"
 
 
 def present_phase(line: xt.Line, snake: Snake) -> float:

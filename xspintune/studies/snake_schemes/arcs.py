@@ -126,17 +126,23 @@ def _multiplied_out(
     members: np.ndarray,
     spans: list[slice],
 ) -> Arcs | None:
-    parts = [kind.points(maps.of_sections(span), errors, members) for span in spans]
+    # An arc is empty if a snake stands at an end of the turn, or next to another.
+    filled = [number for number, span in enumerate(spans) if span.stop > span.start]
+    parts = [kind.points(maps.of_sections(spans[number]), errors, members) for number in filled]
 
     def side_by_side(chosen: np.ndarray, shape: fourier.Shape) -> tuple[np.ndarray, np.ndarray]:
-        on_orbit, on_grid = zip(*(part.spin_maps(chosen, shape) for part in parts), strict=True)
-        return np.concatenate(on_orbit), np.concatenate(on_grid)
+        on_orbit = np.zeros((4, len(spans), len(chosen)))
+        on_grid = np.zeros((*on_orbit.shape, *shape))
+        on_orbit[0] = on_grid[0] = 1
+        for number, part in zip(filled, parts, strict=True):
+            on_orbit[:, number], on_grid[:, number] = part.spin_maps(chosen, shape)
+        return on_orbit.reshape(-1, len(chosen)), on_grid.reshape(-1, len(chosen), *shape)
 
     points = parts[0]._replace(spin_maps=side_by_side)
     if not points.indices.size:
         return None
     kept, *stacked = bulk_rows.resolved_maps(points, kind.settings.plan.options)
-    on_orbit, harmonics = (np.stack(np.split(each, len(spans)), axis=1) for each in stacked)
+    on_orbit, harmonics = (each.reshape(4, len(spans), *each.shape[1:]) for each in stacked)
     found = (points.indices[kept], points.tunes[:, kept], points.errors[:, kept])
     return Arcs(*found, on_orbit, harmonics) if kept.size else None
 

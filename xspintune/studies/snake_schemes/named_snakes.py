@@ -13,6 +13,7 @@ from ...lines.names import element_index
 from ..scan.paths import is_plain_rotator
 
 _HORIZONTAL = 1e-9  # the vertical part of an axis that is only rounding
+_FULL = 1e-6  # cos(angle/2), for a π that was typed with seven digits
 
 
 class Snake(NamedTuple):
@@ -26,6 +27,21 @@ class Snake(NamedTuple):
     def axis(self) -> float:
         """In radians from x towards s."""
         return float(np.arctan2(self.element.axis_s, self.element.axis_x))
+
+    @property
+    def is_full(self) -> bool:
+        """If so, an axis and its opposite are the same snake."""
+        return abs(np.cos(self.element.angle / 2)) < _FULL
+
+
+def shifter_name(snake: str) -> str:
+    return f"{snake}_phase_y"
+
+
+def full_snakes(line: xt.Line) -> list[str]:
+    """The names of those whose axes can be searched."""
+    every = (Snake(n, k, _xtrack.resolved(line, n)) for k, n in enumerate(line.element_names))
+    return [snake.name for snake in every if _is_ideal(snake.element) and snake.is_full]
 
 
 def named_snakes(line: xt.Line, names: Iterable[str]) -> list[Snake]:
@@ -51,13 +67,17 @@ def named_snakes(line: xt.Line, names: Iterable[str]) -> list[Snake]:
     return snakes
 
 
+def _is_ideal(element: Any) -> bool:
+    return is_plain_rotator(element) and abs(element.axis[1]) < _HORIZONTAL
+
+
 def _require_ideal(snake: Snake) -> None:
     if not isinstance(snake.element, SpinRotator):
         raise SpinError(
             f"{snake.name} is a {type(snake.element).__name__}, and has no axis to set. Name "
             "SpinRotators, such as insert_snake places, and build the real snakes for their axes."
         )
-    if not is_plain_rotator(snake.element) or abs(snake.element.axis[1]) > _HORIZONTAL:
+    if not _is_ideal(snake.element):
         raise SpinError(
             f"The rotator {snake.name} is tilted, has an axis that is not horizontal, or has an "
             "angle_per_g_gamma. Leave it out, or make it a snake with an axis (x, 0, s)."

@@ -115,6 +115,7 @@ def optimize_snakes(
         present,
         snakes=[snake.name for snake in found],
         objective=objective,
+        tune_tolerance=float(tune_tolerance),
         energies={plan.names[0]: plan.settings[:, 0].tolist()},
         **counts,
     )

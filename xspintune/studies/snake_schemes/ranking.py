@@ -13,9 +13,11 @@ from .fields import Point
 from .search import Search
 from .space import Schemes
 
-# The credits. One estimate near a resonance can be far too poor, and an average over n energies
-# is so by much less than this share over √n.
-_CREDIT, _CREDIT_OF_AN_AVERAGE = 0.4, 0.08
+# An average over n energies is estimated too poorly by much less than this share over √n. One
+# estimate near a resonance can be anything, so the worst cases of a grid are all looked at if the
+# limit leaves room. Their estimates then only set the order.
+_CREDIT_OF_AN_AVERAGE, _FULL_CREDIT, _SPARING_CREDIT = 0.08, 0.999, 0.4
+_ROOM_FOR_ALL = 16_000  # fields
 _FIRST_ENERGIES, _GROWTH = 6, 4
 _POINTS_A_ROUND = 400
 
@@ -25,12 +27,13 @@ Solver = Callable[[Schemes, np.ndarray], list[Point]]
 class Ranking:
     """`points` has the fields that are solved so far, by scheme and energy."""
 
-    def __init__(self, search: Search, solve: Solver) -> None:
+    def __init__(self, search: Search, solve: Solver, most_fields: int) -> None:
         self.search, self.solve, self.objective = search, solve, search.objective
         self.n_energies, self.n_fields = len(search.losses[0]), 0
         self.points: dict[int, dict[int, Point]] = {}
-        of_average = _CREDIT_OF_AN_AVERAGE / np.sqrt(self.n_energies)
-        self._share = 1 - (of_average if self.objective.is_average else _CREDIT)
+        self._share = 1 - (_FULL_CREDIT if most_fields >= _ROOM_FOR_ALL else _SPARING_CREDIT)
+        if self.objective.is_average:
+            self._share = 1 - _CREDIT_OF_AN_AVERAGE / np.sqrt(self.n_energies)
         self._hopes, self._costs = self._share * search.costs, search.costs.copy()
 
     def best(self, among: np.ndarray, count: int, most_fields: float) -> tuple[np.ndarray, bool]:
@@ -87,10 +90,23 @@ class Ranking:
         self.n_fields += len(pairs)
         for (scheme, energy), point in zip(pairs, points, strict=True):
             self.points.setdefault(scheme, {})[energy] = point
+        if self.objective.is_average:
+            self._widen_credit()
         for scheme in set(numbers.tolist()):
-            losses, known = (
-                np.outer([self._share, 1], self.search.losses[scheme]),
-                self.points[scheme],
-            )
+            known = self.points[scheme]
+            losses = np.outer([self._share, 1], self.search.losses[scheme])
             losses[:, list(known)] = [each.loss(self.objective.of_tune) for each in known.values()]
             self._hopes[scheme], self._costs[scheme] = self.objective.cost(losses)
+
+    def _widen_credit(self) -> None:
+        """To as much as the estimates prove to be off. Near an orbital resonance of low order, a
+        trajectory does not cover its torus in the turns that they take."""
+        ratios = [
+            np.mean([point.loss(False) for point in points.values()]) / self.search.costs[scheme]
+            for scheme, points in self.points.items()
+            if self.search.costs[scheme] and not any(point.reason for point in points.values())
+        ]
+        share = max(min(ratios) - np.ptp(ratios), 1 - _SPARING_CREDIT) if ratios else 1
+        if share < self._share:
+            unsolved = np.delete(np.arange(len(self._hopes)), list(self.points))
+            self._share, self._hopes[unsolved] = share, share * self.search.costs[unsolved]

@@ -7,8 +7,8 @@ import xtrack as xt
 
 from ...errors import SpinError
 from ...files.tables import Table
-from .applying import shifter_name
 from .fields import Point
+from .named_snakes import shifter_name
 from .objectives import OBJECTIVES
 
 FORMAT_VERSION = 1
@@ -45,7 +45,8 @@ class Result(NamedTuple):
 
 def require_free_names(snakes: list[str]) -> None:
     taken = {"name", "reason", *FIGURES, *_OTHER_COLUMNS, *map(shifter_name, snakes)}
-    taken |= {"snakes", "objective", "energies", "present", "curves", "n_estimated", "n_fields"}
+    taken |= {"snakes", "objective", "tune_tolerance", "energies", "present", "curves"}
+    taken |= {"n_estimated", "n_fields"}
     for name in taken.intersection(snakes):
         raise SpinError(f"The snake {name!r} has a name that the table needs itself. Rename it.")
 
@@ -58,3 +59,18 @@ def scheme_table(results: list[Result], present: Result, **attributes: Any) -> x
     attributes |= {"present": present.row(), "curves": {**curves, "present": present.curves()}}
     attributes["xspintune_format"] = FORMAT_VERSION
     return Table({**columns, **attributes}, col_names=list(columns))
+
+
+def angle_columns(table: xt.Table) -> list[str]:
+    return [n for n in (*table.snakes, *map(shifter_name, table.snakes)) if n in table.cols.names]
+
+
+def row_number(table: xt.Table, row: int | str) -> int:
+    if not (isinstance(table, xt.Table) and {"snakes", "curves"} <= set(table.keys())):
+        raise SpinError("This is not a table of schemes. Give what xst.optimize_snakes returns.")
+    names = list(table["name"])
+    if isinstance(row, str) and row in names:
+        return names.index(row)
+    if isinstance(row, int | np.integer) and -len(names) <= row < len(names):
+        return int(row)
+    raise SpinError(f"The table has no row {row!r}. Give a name, or a number below {len(names)}.")

@@ -12,10 +12,10 @@ from xtrack.progress_indicator import progress
 from ...errors import SpinError
 from ...tracking.turn import Turn
 from ..scan.plan import Plan
-from .applying import present_phase, set_scheme, shifter_name
+from .applying import present_phase, set_scheme
 from .arcs import arcs_between
 from .fields import Point, solved
-from .named_snakes import Snake, named_snakes
+from .named_snakes import Snake, named_snakes, shifter_name
 from .objectives import OBJECTIVES
 from .ranking import Ranking
 from .scheme_table import Result
@@ -24,7 +24,7 @@ from .space import Schemes, Space, tune_errors, within_period
 
 # The default limit on fields, by the number of modes: for so many whole schemes, and these more.
 _WHOLE_SCHEMES, _MORE_FIELDS = (100, 15, 5), (20_000, 1000, 100)
-_FULL_SNAKE = 1e-9  # cos(angle/2) below which an axis and its opposite are the same snake
+_ROUNDING = 2.0**-40
 
 
 class Wishes(NamedTuple):
@@ -54,8 +54,9 @@ class Study:
         with self._progress("Maps of the arcs", len(plan.actions)) as advance:
             self.arcs, self._reasons = arcs_between(line, plan, places, advance)
         angles = np.array([float(snake.element.angle) for snake in self.snakes])
-        periods = np.where(np.abs(np.cos(angles / 2)) < _FULL_SNAKE, np.pi, 2 * np.pi)
-        axes = np.array([[snake.axis for snake in self.snakes]]).round(14) % periods
+        periods = [np.pi if snake.is_full else 2 * np.pi for snake in self.snakes]
+        axes = np.array([[snake.axis for snake in self.snakes]])
+        axes = np.maximum((axes + _ROUNDING) % periods - _ROUNDING, 0)
         self._present = Schemes(axes, 0 * axes, angles)
 
     def present(self, spin_tune: float) -> Result:
@@ -75,7 +76,7 @@ class Study:
                 advance(len(points))
                 return points
 
-            ranking, every = Ranking(search, solve), np.arange(search.schemes.size)
+            ranking, every = Ranking(search, solve, most), np.arange(search.schemes.size)
             is_plain, chosen = ~search.schemes.advances.any(axis=1), []
             if has_phases:  # in case no shifter does on the line itself what it promises
                 chosen += ranking.best(every[is_plain], 1, most / 2)[0].tolist()
