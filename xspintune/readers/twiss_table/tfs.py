@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from ...errors import SpinError
 
-_START = re.compile(r"(?:\s*(?:[#!].*)?\n)*\s*(?:@\s*\S+\s+%|\*\s*\w+\s+\w+.*\n\s*\$\s*%)")
-_COLUMNS = re.compile(r"^\s*\*\s*\w.*\n\s*\$\s*%\d*\w", re.M)
+# A header line at the start, or the names of the columns with their types below.
+_SIGNATURE = re.compile(r"\A\s*@[ \t]*\S+[ \t]+%|^[ \t]*\*[ \t]*\w.*\n\s*\$[ \t]*%\d*\w", re.M)
 _WORD = re.compile(r"\"[^\"]*\"|'[^']*'|\S+")
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?", re.I)
 # Some of their numbers have all the digits that the table was written with.
@@ -78,7 +78,7 @@ def _decimal(text: str) -> Decimal:
 
 def is_tfs(path: Path, text: str) -> bool:
     has_suffix = path.name.lower().removesuffix(".gz").endswith(".tfs")
-    return bool(_START.match(text) or _COLUMNS.search(text) or (has_suffix and ";" not in text))
+    return bool(_SIGNATURE.search(text) or (has_suffix and ";" not in text))
 
 
 def parse_tfs(path: Path, text: str) -> Tfs:
