@@ -43,4 +43,4 @@ def test_bad_input_gives_one_line(options, message, capsys):
 
 
 def test_the_parser_has_the_librarys_objectives():
-    assert snake_arguments.OBJECTIVES == tuple(OBJECTIVES)
+    assert tuple(OBJECTIVES) == snake_arguments.OBJECTIVES

@@ -101,14 +101,15 @@ class _Trajectories:
             p_lim = np.linalg.norm(np.einsum("ij...,j...->i...", mean, n), axis=0)
             return np.maximum(1 - p_lim, 0)
         # On average, the spinor along n gains the phase πν a turn.
-        reference = rotations.spinor_along(n0).conj().astype(self.kind)
+        reference: np.ndarray = rotations.spinor_along(n0).conj().astype(self.kind)
         spinors = self._spinors(*rotations.spinor_along(n).astype(self.kind))
         overlaps = (reference[0] * up + reference[1] * down for up, down in spinors)
         gains = (np.angle(after * before.conj() * back) for before, after in pairwise(overlaps))
-        return sum(map(mul, _WEIGHTS, gains)) / np.pi
+        return sum(map(mul, _WEIGHTS, gains), np.zeros(self.shape)) / np.pi
 
     def _mean_rotation(self) -> np.ndarray:
-        uu, vv, uv, across, upright = np.zeros((5, *self.shape), dtype=self.kind)
+        sums: np.ndarray = np.zeros((5, *self.shape), dtype=self.kind)
+        uu, vv, uv, across, upright = sums
         for weight, (up, down) in zip(_WEIGHTS, self._spinors(uu + 1, uu + 0), strict=False):
             weighted = weight * up
             conjugate = weighted.conj()
@@ -129,7 +130,7 @@ class _Trajectories:
         opposite = -snakes[:, 1].conj()
         offsets, vertical = self.schemes.offsets, self.block.numbers[1]
         shifts = np.exp(1j * offsets[..., None] * vertical).astype(self.kind)
-        is_shifted = offsets.any(axis=1)
+        is_shifted = np.count_nonzero(offsets, axis=1)
         for plain, harmonics in zip(self.block.plain, self._harmonics, strict=True):
             yield up, down
             for arc, column in enumerate(plain):

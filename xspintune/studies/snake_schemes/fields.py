@@ -8,7 +8,7 @@ from ...field.options import Options
 from ...numerics import effort, fourier
 from ...numerics.resonance_names import wrapped
 from ..scan import bulk_rows
-from ..scan.rows import Row, failed_row
+from ..scan.rows import Row, Rows, failed_row
 from .arcs import Arcs, one_turn
 from .space import Schemes
 
@@ -50,7 +50,8 @@ def solved(
     """Each of the `schemes` at its own of the `energies`, which count in `arcs`."""
     excited = np.array(arcs.harmonics.shape[3:]) > 1
     limit = effort.Limit(n_elements, options.max_effort or np.ceil(_WORK_A_POINT / n_elements))
-    size, every, rows = bulk_rows.block_size(excited), np.arange(len(energies)), {}
+    size, every = bulk_rows.block_size(excited), np.arange(len(energies))
+    rows: Rows = {}
     for block in np.split(every, range(size, len(every), size)):
         points = _points(arcs.only(energies[block]), schemes.only(block), block, excited)
         rows |= bulk_rows.rows_of(points, options, limit)

@@ -51,7 +51,7 @@ def named_snakes(line: xt.Line, names: Iterable[str]) -> list[Snake]:
             f"snakes={names!r} names no snakes. Give a list of their names in the line."
         )
     elements = [_xtrack.resolved(line, name) for name in line.element_names]
-    snakes = []
+    snakes: list[Snake] = []
     for name in given:
         place = element_index(line, name) % len(elements)
         snake = Snake(line.element_names[place], place, elements[place])

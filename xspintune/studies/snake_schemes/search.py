@@ -99,7 +99,7 @@ class Search:
         for number in np.flatnonzero(np.abs(schemes.advances).max(axis=1) <= largest_phase + 1e-9):
             if len(new) < most and (key := waves[number].tobytes()) not in self._seen:
                 self._seen.add(key)
-                new.append(number)
+                new.append(int(number))
         for part in np.array_split(new, len(new) // _SCHEMES_A_BATCH or 1) if new else ():
             batch = schemes.only(part)
             if (batch := batch.only(self.space.holds(batch))).size:

@@ -53,7 +53,7 @@ class Schemes(NamedTuple):
     def leaders(self, order: np.ndarray, apart: float, most: int) -> np.ndarray:
         """The first in `order`, without those whose angles are all within `apart` of an earlier
         leader's."""
-        leaders = []
+        leaders: list[int] = []
         while order.size and len(leaders) < most:
             leaders.append(first := order[0])
             axes = within_period(self.axes[order] - self.axes[first], np.pi)

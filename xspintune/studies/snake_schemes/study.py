@@ -62,7 +62,7 @@ class Study:
     def present(self, spin_tune: float) -> Result:
         energies = np.arange(len(self.arcs.indices))
         points = self._solve(self._present.only(0 * energies), energies)
-        return self._result(self._present, points, spin_tune, self._phases.any())
+        return self._result(self._present, points, spin_tune, bool(self._phases.any()))
 
     def best(self, wishes: Wishes) -> tuple[list[Result], dict[str, int], bool]:
         """The results, the counts of the work, and whether the ranking came to its end."""
@@ -77,7 +77,7 @@ class Study:
                 return points
 
             ranking, every = Ranking(search, solve, most), np.arange(search.schemes.size)
-            is_plain, chosen = ~search.schemes.advances.any(axis=1), []
+            is_plain, chosen = np.abs(search.schemes.advances).max(axis=1) == 0, []
             if has_phases:  # in case no shifter does on the line itself what it promises
                 chosen += ranking.best(every[is_plain], 1, most / 2)[0].tolist()
             leaders, is_settled = ranking.best(every, wishes.n_schemes, most)
