@@ -1,7 +1,7 @@
 """Snake schemes for HERA-p: ``python tests/benchmarks/snake_schemes.py [section ...]``.
 
 `search` times the optimizer against tracked points. `grid` tries all 512 schemes in steps of 22.5°
-by `scan`, which takes a quarter of an hour. `ramp` takes the schemes through the same energies.
+by `scan`, which takes some ten minutes. `ramp` takes the schemes through the same energies.
 The ring is HERA-p from ../shared or, where that is absent, the built-in one. Times are CPU times.
 """
 
