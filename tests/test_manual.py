@@ -100,6 +100,16 @@ def test_the_snake_schemes_start_from_half_a_turn():
     assert (table.spin_tune[0], table.p_lim[0]) == pytest.approx((0.5, 1), abs=1e-8)
 
 
+def test_the_better_snakes_keep_what_the_poor_ones_lose():
+    example = run_example("better_snakes")
+    schemes, poor, good = (example[name] for name in ("schemes", "poor", "good"))
+    assert (schemes.converged.all(), poor.converged, good.converged) == (True, True, True)
+    assert poor.transmission < 0.8 < 0.999 < good.transmission
+    worst = example["energies"][[np.argmin(schemes.curves["scheme_0"]["p_lim"])]]
+    tracked = xst.scan(example["line"], **example["TORUS"], g_gamma=worst, maps="tracked")
+    assert tracked.p_lim[0] == pytest.approx(schemes.min_p_lim[0], abs=1e-6)
+
+
 def test_the_partial_snake_has_the_tune_of_its_closed_form():
     example = run_example("extend_a_line")
     table = example["table"]

@@ -32,6 +32,7 @@ from .studies.resonances import (
     resonance_strengths,
 )
 from .studies.scan import scan
+from .studies.snake_schemes import apply_snake_scheme, optimize_snakes
 from .studies.stroboscopic import StroboscopicAverage, stroboscopic_average
 from .transport import check_spin_transport, complete_spin_transport, declare_spin_transparent
 
@@ -53,6 +54,7 @@ __all__ = [
     "TorusError",
     "actions",
     "align_spins",
+    "apply_snake_scheme",
     "around_ring",
     "beam_polarization",
     "check_spin_transport",
@@ -72,6 +74,7 @@ __all__ = [
     "load",
     "locate_particles",
     "nearest_resonances",
+    "optimize_snakes",
     "plot",
     "resonance_strengths",
     "scan",

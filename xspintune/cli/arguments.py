@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..errors import SpinError
+from . import snake_arguments
 
 # As in field/options.py, which imports xtrack. A test keeps them equal.
 ACTIONS = ("jx", "jy", "jzeta")
@@ -66,7 +67,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
 
     def command(name: str, summary: str) -> Any:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        _add_lattice(subparser, _range if name == "scan" else float)
+        _add_lattice(subparser, _range if name in ("scan", "snakes") else float)
         subparser.add_argument(
             "--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="write the table"
         )
@@ -91,6 +92,9 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     scan.add_argument("--workers", type=_count, default=1, metavar="N", help="processes to use")
     scan.add_argument("--checkpoint", metavar="FILE", help="keep finished rows, and resume")
     scan.add_argument("--max-points", type=_count, metavar="N", help="refuse a larger scan")
+    snakes = command("snakes", snake_arguments.SUMMARY)
+    _add_solving(snakes, float, "NUMBER")
+    snake_arguments.add_snake_options(snakes, _range, _count)
     _add_sodom2(commands)
     arguments = parser.parse_args(_with_negative_values_joined(_with_sodom2_named(argv)))
     _require_distinct_files(arguments)

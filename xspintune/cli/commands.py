@@ -230,5 +230,7 @@ def run(arguments: Namespace) -> int:
     for name, default in (vars(Options()) | limits).items():
         if getattr(arguments, name, None) is None:
             setattr(arguments, name, default)
-    commands = {"check": check, "solve": solve, "scan": scan, "sodom2": sodom2}
+    from .snake_command import snakes  # which builds on this module
+
+    commands = {"check": check, "solve": solve, "scan": scan, "snakes": snakes, "sodom2": sodom2}
     return commands[arguments.command](arguments)

@@ -1,6 +1,7 @@
 """Maps as polynomials in a parameter of the line, through a few nodes at which they are tracked."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,14 @@ class MapsAlongParameter:
         self._series, self.terms = np.zeros((len(nodes), *shape)), tuple(shape[1:-1].tolist())
         for padded, node in zip(self._series, nodes, strict=True):
             padded[tuple(map(slice, node.sections.series.shape))] = node.sections.series
+
+    def of_sections(self, sections: slice) -> "MapsAlongParameter":
+        """The same tori, with the spin maps of only a part of the turn."""
+        part = copy(self)
+        vars(part).update(
+            _closed_orbit=self._closed_orbit[:, sections], _series=self._series[:, sections]
+        )
+        return part
 
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The share (values, nodes) of each node at these `values` of the parameter."""

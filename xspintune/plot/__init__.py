@@ -3,5 +3,14 @@
 from .fields import around_ring, n_against_angle, n_on_sphere
 from .figures import new_figure as new_figure
 from .scans import p_lim, scan_map, spin_tune
+from .schemes import snake_schemes
 
-__all__ = ["around_ring", "n_against_angle", "n_on_sphere", "p_lim", "scan_map", "spin_tune"]
+__all__ = [
+    "around_ring",
+    "n_against_angle",
+    "n_on_sphere",
+    "p_lim",
+    "scan_map",
+    "snake_schemes",
+    "spin_tune",
+]

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import xtrack as xt
@@ -11,10 +11,12 @@ from ..errors import SpinError, SpinWarning
 from ..files.safe_writing import PathLike
 from .bmad import is_bmad, read_bmad
 from .file_decoding import read_text
+from .lattice_model import Lattice
 from .limits import MAX_ELEMENTS, TIMEOUT, Limits, limits_from
 from .line_builder import build_line
 from .madx import read_madx
 from .reference_particle import Beam, requested_beam, set_reference_particle
+from .twiss_table import is_tfs, read_twiss_table
 from .xsuite_json import is_json, read_json
 
 
@@ -31,7 +33,7 @@ def load(
     max_elements: float | None = MAX_ELEMENTS,
     timeout: float | None = TIMEOUT,
 ) -> xt.Line:
-    """Read a line from one xsuite JSON file or from MAD-X or Bmad files, ready for spin tracking.
+    """Read a line from xsuite JSON, MAD-X or Bmad files or a twiss table, ready for spin tracking.
 
     Parameters
     ----------
@@ -95,7 +97,11 @@ def _read(
 ) -> tuple[xt.Line, Beam | None]:
     files = [(path, read_text(path)) for path in paths]
     if not any(is_json(*file) for file in files):
-        read = read_bmad if any(is_bmad(*file) for file in files) else read_madx
+        read: Callable[..., Lattice] = read_madx
+        if any(is_tfs(*file) for file in files):
+            read = read_twiss_table
+        elif any(is_bmad(*file) for file in files):
+            read = read_bmad
         lattice = read(files, sequence, requested, limits)
         line, notes = build_line(lattice)
         for note in notes:

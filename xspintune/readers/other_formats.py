@@ -19,7 +19,7 @@ _REMEDIES = {
         "To convert it to MAD-X, end each statement with a semicolon, remove the & at the ends "
         "of lines, and write qf[k1] as qf->k1. If it is Bmad's, give it a name that ends in .bmad."
     ),
-    "a TFS table": "Tables are not read yet. Give the MAD-X files that it was computed from.",
+    "a TFS table": "Load it by itself, and not through a call.",
 }
 # Spellings that only one code has, each at the start of a line.
 _SIGNATURES = {
