@@ -1,0 +1,60 @@
+"""Plain xtrack tracking with real acceleration, against which ramps are tested."""
+
+import numpy as np
+import xtrack as xt
+
+import xspintune as xst
+
+
+def momentum_at(line, g_gamma):
+    reference = line.particle_ref
+    gamma = np.asarray(g_gamma) / reference.anomalous_magnetic_moment[0]
+    return reference.mass0 * np.sqrt(gamma**2 - 1)
+
+
+def set_line(line, p0c, variables, turn):
+    line.particle_ref.p0c = p0c[turn]
+    for name, values in variables.items():
+        line[name] = values[turn]
+
+
+def spread_angles(count):
+    """A lattice on the torus of three angles."""
+    return 2 * np.pi * (np.outer([13, 1, 19], np.arange(count) + 0.3) / count % 1)
+
+
+def track_accelerating(line, particles, p0c, variables=None, by_cavities=False):
+    """Turn n has the momentum p0c[n]. Unless `by_cavities`, a uniform kick gives the energy."""
+    line.configure_spin("auto")
+    energies = np.hypot(p0c, particles.mass0)
+    for turn in range(len(p0c) - 1):
+        for name, values in (variables or {}).items():
+            line[name] = values[turn]
+        line.track(particles)
+        if not by_cavities:
+            particles.add_to_energy(np.full(len(particles.x), energies[turn + 1] - energies[turn]))
+        particles.update_p0c_and_energy_deviations(p0c[turn + 1], update_pxpy=True)
+    assert (particles.state > 0).all()
+
+
+def tracked_transmission(line, actions, p0c, variables=None, count=16, method="4d"):
+    """⟨S·n⟩ at the end for one torus, with n from `spin_field` at both ends. Changes the line."""
+    variables = variables or {}
+    set_line(line, p0c, variables, 0)
+    particles = xst.spin_field(line, **actions, method=method).build_particles(
+        *spread_angles(count)
+    )
+    track_accelerating(line, particles, p0c, variables)
+    set_line(line, p0c, variables, -1)
+    damped = {name: action * p0c[0] / p0c[-1] for name, action in actions.items()}
+    return mean_s_dot_n(xst.spin_field(line, **damped, method=method), particles)
+
+
+def mean_s_dot_n(field, particles):
+    """Each particle takes the n of the field's torus at its own linear phases."""
+    twiss = field.line.twiss(method=field.method)
+    normal = twiss.get_normalized_coordinates(particles)
+    angles = [np.arctan2(-normal[f"p{mode}_norm"], normal[f"{mode}_norm"]) for mode in "xy"]
+    angles.append(np.arctan2(-normal.pzeta_norm, normal.zeta_norm))
+    spins = np.stack([particles.spin_x, particles.spin_y, particles.spin_z], axis=-1)
+    return float((field.n(*angles) * spins).sum(axis=-1).mean())

@@ -1,0 +1,5 @@
+"""Spins through an energy ramp."""
+
+from .energy_ramp import ramp
+
+__all__ = ["ramp"]

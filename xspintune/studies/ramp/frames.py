@@ -1,0 +1,113 @@
+"""The linear motion along a ramp, as frames that change smoothly.
+
+A frame need not be the exact closed orbit and normal form, since the fitted maps hold the rest.
+But it has to be smooth and symplectic, and near enough for the particles to stay in the region.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...torus.normal_form import Optics
+from .schedule import Schedule
+
+_SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
+
+
+class Frame(NamedTuple):
+    optics: Optics
+    tunes: np.ndarray
+
+    def continuing(self, earlier: "Frame") -> "Frame":
+        """With the labels, phases and whole tunes of its modes nearest to the `earlier` ones."""
+        n_modes, w_matrix, tunes = self.optics.n_modes, self.optics.w_matrix.copy(), self.tunes
+        block = np.s_[: 2 * n_modes, : 2 * n_modes]
+        change = np.linalg.solve(earlier.optics.w_matrix[block], w_matrix[block])
+        if np.linalg.det(change[:2, :2]) < 0.5:
+            order = [2, 3, 0, 1, 4, 5]
+            w_matrix, tunes = w_matrix[:, order], tunes[[1, 0, 2]]
+            change = change[:, order[: 2 * n_modes]]
+        for pair in (np.s_[k : k + 2] for k in range(0, 2 * n_modes, 2)):
+            (a, b), (c, d) = change[pair, pair]
+            cos, sin = np.cos(angle := np.arctan2(b - c, a + d)), np.sin(angle)
+            w_matrix[:, pair] = w_matrix[:, pair] @ [[cos, -sin], [sin, cos]]
+        tunes = tunes + np.round(earlier.tunes - tunes)
+        return Frame(replace(self.optics, w_matrix=w_matrix), tunes)
+
+
+def lagrange_weights(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The share (values, nodes) of each node in the polynomial through them."""
+    others = ~np.eye(len(nodes), dtype=bool)
+    above = np.where(others, (values[:, None] - nodes)[:, None], 1).prod(axis=2)
+    return above / np.where(others, nodes[:, None] - nodes, 1).prod(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The places from `first` to `last`, along which the settings move in one direction.
+
+    Its parameter x runs from 0 to 1, evenly in the root of the energy: much diverges towards zero
+    energy, and the root moves that away.
+    """
+
+    schedule: Schedule
+    first: float
+    last: float
+
+    @cached_property
+    def _course(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows in the span, and their x."""
+        inner = np.arange(np.floor(self.first) + 1, self.last)
+        places = np.array([self.first, *inner, self.last])
+        settings = self.schedule.settings(places)
+        moves = np.ptp(settings, axis=1) / np.maximum(np.abs(settings).max(axis=1), 1e-300)
+        lead = settings[np.argmax(moves)] if moves.any() else places
+        return places, (lead - lead[0]) / (lead[-1] - lead[0])
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return np.sqrt(np.abs(self.schedule.settings([self.first, self.last])[0]))
+
+    def place(self, x: float) -> float:
+        (places, shares), (a, b) = self._course, self._roots
+        share = x * (2 * a + (b - a) * x) / (a + b)
+        return self.last if x == 1 else float(np.interp(share, shares, places))
+
+    def x(self, places: np.ndarray) -> np.ndarray:
+        shares, (a, b) = np.interp(places, *self._course), self._roots
+        return shares * (a + b) / (a + np.sqrt(a**2 + shares * (b**2 - a**2)))
+
+    def halves(self) -> tuple["Span", "Span"]:
+        return replace(self, last=self.place(0.5)), replace(self, first=self.place(0.5))
+
+
+class SmoothFrames:
+    """Polynomials through the `frames` at the values `nodes` of the span's x."""
+
+    def __init__(self, span: Span, nodes: np.ndarray, frames: list[Frame]) -> None:
+        self.span, self._nodes, self._base = span, nodes, frames[len(frames) // 2].optics
+        size = 2 * self._base.n_modes
+        self._block, form = np.s_[:size, :size], _SYMPLECTIC[:size, :size]
+        logarithms = []
+        for frame in frames:
+            own, base = (optics.w_matrix[self._block] for optics in (frame.optics, self._base))
+            symmetric = form @ scipy.linalg.logm(np.linalg.solve(base, own)).real
+            logarithms.append(form.T @ (symmetric + symmetric.T) / 2)
+        self._logarithms = np.array(logarithms)
+        self._orbits = np.array([frame.optics.closed_orbit for frame in frames])
+        self._tunes = np.array([frame.tunes for frame in frames])
+
+    def arrays(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The closed orbits, W and the tunes, with the places on their first axis."""
+        weights = lagrange_weights(self._nodes, self.span.x(places))
+        changes = scipy.linalg.expm(np.tensordot(weights, self._logarithms, 1))
+        w_matrices = np.tile(self._base.w_matrix, (len(places), 1, 1))
+        w_matrices[(..., *self._block)] = self._base.w_matrix[self._block] @ changes
+        return weights @ self._orbits, w_matrices, weights @ self._tunes
+
+    def at(self, place: float) -> Frame:
+        orbit, w_matrix, tunes = (each[0] for each in self.arrays(np.array([place])))
+        return Frame(Optics(orbit, w_matrix, self._base.method), tunes)

@@ -1,0 +1,144 @@
+"""Where a ramp loses the most, and to which resonances.
+
+A reversal of all spins is no loss, so losses are those of the size of ⟨S·n⟩. A dip from which that
+recovers is none either: it only shows that n turns over at different energies across the beam.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ...numerics import rotations
+from ...numerics.resonance_names import harmonics_up_to, spin_resonance
+from ..resonances import froissart_stora
+from . import flight, kernel
+from .frozen_ring import closed_orbit_axis, turned, turns_to_resolve, window
+from .pieces import RampMaps
+from .schedule import Schedule
+
+MOST_LOSSES = 10
+_SMALLEST_LOSS = 1e-3
+_ORDERS = (0, 10, 6, 4)  # of the resonances, by the number of modes
+_FEWEST_SAMPLES, _MOST_SAMPLES, _SAMPLES_A_G_GAMMA = 9, 65, 16
+_FEWEST_TURNS, _MOST_TURNS = 1024, 8192
+_LARGEST_STEP = 0.2  # of the distance from a resonance, between two samples that enclose it
+
+
+class Loss(NamedTuple):
+    """`size` is lost between the rows `first` and `last`, most of it just before `row`."""
+
+    size: float
+    first: int
+    row: int
+    last: int
+
+
+class Spectrum(NamedTuple):
+    """Of one particle in the frozen ring, with the `harmonics` (m, 3) of its n."""
+
+    spin_tune: float
+    tunes: np.ndarray
+    harmonics: np.ndarray
+
+
+def largest_losses(s_dot_n: np.ndarray) -> list[Loss]:
+    drops = -np.diff(np.maximum.accumulate(np.abs(s_dot_n[::-1]))[::-1])
+    losses = []
+    while drops.any():
+        first = last = peak = int(np.argmax(drops))
+        while first and 0 < drops[first - 1] <= drops[first]:
+            first -= 1
+        while last + 1 < len(drops) and 0 < drops[last + 1] <= drops[last]:
+            last += 1
+        losses.append(Loss(float(drops[first : last + 1].sum()), first, peak + 1, last + 1))
+        drops[first : last + 1] = 0
+    return [loss for loss in sorted(losses)[::-1][:MOST_LOSSES] if loss.size >= _SMALLEST_LOSS]
+
+
+class ResonanceFinder(NamedTuple):
+    """`witnesses` has the measurements of some particles at the turns `rows`."""
+
+    maps: RampMaps
+    schedule: Schedule
+    rows: np.ndarray
+    witnesses: np.ndarray
+    excited: np.ndarray
+    orientation: Sequence[float] | None
+
+    def cause(self, loss: Loss) -> tuple[float, str]:
+        """The turn and the name of the crossing that Froissart and Stora's formula blames most.
+
+        It follows a particle that has lost much. If that crosses none, the name is empty.
+        """
+        before, after = self.witnesses[[loss.first, loss.last], flight.S_DOT_N]
+        witness = np.argmax(np.nan_to_num(np.abs(before) - np.abs(after), nan=-np.inf))
+        # Near a resonance n turns over, so the loss may show some rows from the crossing.
+        first, last = max(loss.first - 1, 0), min(loss.last + 1, len(self.rows) - 1)
+        ends = self.rows[[first, last]]
+        width = np.ptp(self.schedule.g_gamma(self.schedule.places_at(ends)))
+        count = int(np.clip(_SAMPLES_A_G_GAMMA * width, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        turns = np.unique(np.linspace(*ends, count).astype(int))
+        numbers = harmonics_up_to(_ORDERS[np.count_nonzero(self.excited)], self.excited)
+        state = kernel.new_state(self.witnesses[first, flight.COORDINATES][:, [witness]])
+        spectra = []
+        for earlier, turn in zip([turns[0], *turns], turns, strict=False):
+            state = self.maps.advanced(state, earlier, turn)
+            spectra.append(self._spectrum(state[kernel.COORDINATES], turn, numbers))
+
+        best = 0.0, float(self.rows[loss.row - 1 : loss.row + 1].mean()), ""
+        for k in range(len(turns) - 1):
+            for harm, share, name in _crossings(
+                *spectra[k : k + 2], numbers, turns[k + 1] - turns[k]
+            ):
+                best = max(best, (harm, turns[k] + share * (turns[k + 1] - turns[k]), name))
+        return best[1:]
+
+    def _spectrum(self, coordinates: np.ndarray, turn: int, numbers: np.ndarray) -> Spectrum:
+        tables = self.maps.frozen(turn)
+        n_turns = min(turns_to_resolve(tables, _FEWEST_TURNS), _MOST_TURNS)
+        history = kernel.advanced(
+            kernel.new_state(coordinates), tables, n_turns, None, True
+        ).history
+        history, weights = np.nan_to_num(history.T, posinf=0, neginf=0), window(n_turns)
+        modes, rotation = history[0:6:2] + 1j * history[1:6:2], history[6:]
+        on_orbit = self.maps.piece_at(turn).closed_orbit_rotation(turn)
+        n0 = closed_orbit_axis(on_orbit, self.orientation)
+        n = rotations.normalized(turned(rotations.inverse(rotation), n0[:, None]) @ weights)
+        spinor = rotations.apply(rotations.to_matrix(rotation), rotations.spinor_along(n)[:, None])
+        tunes = np.array([_strongest_line(mode[None] * weights) for mode in modes]) * self.excited
+        tunes[:2] %= 1
+        axes = turned(rotation, n[:, None]) * weights
+        lines = fft.fft(axes, 4 * n_turns)
+        harmonics = lines[:, np.round(numbers @ tunes * 4 * n_turns).astype(int) % (4 * n_turns)].T
+        return Spectrum(2 * _strongest_line(spinor * weights) % 1, tunes, harmonics)
+
+
+def _strongest_line(signals: np.ndarray) -> float:
+    """Its frequency in (-1/2, 1/2], from windowed `signals` (components, turns)."""
+    count = 2 * signals.shape[1]
+    power = (np.abs(fft.fft(signals, count)) ** 2).sum(axis=0)
+    peak = int(np.argmax(power))
+    below, top, above = np.log(power[(peak + np.arange(-1, 2)) % count] + 1e-300)
+    frequency = (peak + (below - above) / (2 * (below + above) - 4 * top - 1e-300)) / count
+    return float(frequency - np.round(frequency))
+
+
+def _crossings(
+    before: Spectrum, after: Spectrum, numbers: np.ndarray, n_turns: int
+) -> list[tuple[float, float, str]]:
+    """For each resonance between two samples: its likely loss, its place and its name."""
+    ends = np.array([each.spin_tune - numbers @ each.tunes for each in (before, after)])
+    ends -= ends.round()
+    # Near a resonance of strength ε at the distance d, its harmonic tilts n by ε/d.
+    tilts = np.sqrt(2) * sum(np.linalg.norm(each.harmonics, axis=1) for each in (before, after))
+    tilts[0] = np.linalg.norm(after.harmonics[0] - before.harmonics[0])
+    found = []
+    steps = np.abs(ends).sum(axis=0)
+    for k in np.flatnonzero((ends[0] * ends[1] < 0) & (steps < _LARGEST_STEP)):
+        strength = tilts[k] * np.abs(ends[:, k]).prod() / steps[k]
+        harm = 1 - abs(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
+        name = str(spin_resonance(before.spin_tune, before.tunes, numbers[k]))
+        found.append((float(harm), abs(ends[0, k]) / steps[k], name))
+    return found

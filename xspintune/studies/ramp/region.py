@@ -1,0 +1,119 @@
+"""The part of phase space in which the maps of a ramp are fitted, and the probes that fill it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ...maps.basis import Basis, Region
+from ...maps.sections import Recipe
+from .beam import Beam
+from .frames import SmoothFrames
+from .generating_function import monomials
+from .survey import Survey
+
+N_CHECKS = 12
+_LEAST_RADIUS = 2e-3  # of the scale
+_ROOM = np.array([1.03, 1.03, 1.12])  # the shape of a bucket shows only after many turns
+_TRIAL_PARTICLES, _TRIAL_TURNS = 8, 10
+_DECAY = 20  # about how much smaller each order is than the one before
+_SPARE_PROBES = 1.15
+_BEYOND = 1.1  # of a radius; up to here the polynomials still hold
+_LOST, _MOST_GROWTH = 2.0, 30.0
+
+
+def variables_of(modes: np.ndarray) -> np.ndarray:
+    return np.stack([modes.real, modes.imag], axis=1).reshape(2 * len(modes), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class RampRegion:
+    """The `radii` of the two or three modes hold at the start, and shrink as the beam does."""
+
+    beam: Beam
+    radii: np.ndarray
+
+    @classmethod
+    def around(cls, beam: Beam, survey: Survey, frames: list[SmoothFrames]) -> "RampRegion":
+        """With room for the distortion that a few tracked turns show, here and there."""
+        n_modes, rng = frames[0].at(0).optics.n_modes, np.random.default_rng(0)
+        rim = cls(beam, beam.amplitudes)._points(_TRIAL_PARTICLES, rng, on_rim=True)
+        rim *= beam.amplitudes[:, None]
+        places = {0.0: frames[0], frames[-1].span.last: frames[-1]}
+        if survey.schedule.plan.variables or len(frames) > 1:
+            places |= {each.span.place(0.3): each for each in frames[:: -(-len(frames) // 4)]}
+        excess = np.zeros(3)
+        for place, own in places.items():
+            optics, shrinkage = own.at(place).optics, survey.shrinkage(place)
+            coordinates = optics.coordinates(rim * shrinkage)
+            with survey.ring_at(place) as ring:
+                for _ in range(_TRIAL_TURNS):
+                    coordinates = ring.turn.orbit(coordinates)
+                    coordinates[5] -= survey.gains(place)
+                    changes = np.abs(optics.modes(coordinates)) / shrinkage - np.abs(rim)
+                    excess = np.maximum(excess, np.abs(changes).max(axis=1))
+        radii = _ROOM * beam.amplitudes + np.where(beam.excited, 1, 2) * excess
+        return cls(beam, np.maximum(radii, _LEAST_RADIUS * beam.scales)[:n_modes])
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.maximum(self.beam.scales[: len(self.radii)], self.radii)
+
+    @cached_property
+    def _lost_at(self) -> np.ndarray:
+        """In radii. A mode may take over the amplitude of another, but not much more."""
+        scales = self.scales.copy()
+        scales[:2] = scales[:2].max()
+        return _LOST * scales / self.radii
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The extents beyond which the polynomials mean nothing."""
+        return np.append(np.minimum(self._lost_at, _MOST_GROWTH) ** 2, [1] * (3 - len(self.radii)))
+
+    def holds(self, extents: np.ndarray) -> np.ndarray:
+        return (extents <= _BEYOND**2).all(axis=0)
+
+    def grown(self, extents: np.ndarray, spared: float) -> "RampRegion | None":
+        """To hold all but the share `spared` of the particles with these `extents`, and those that
+        are lost. None if it does so already."""
+        sizes = np.sqrt(extents[: len(self.radii)])
+        sizes = np.where((sizes < self._lost_at[:, None]).all(axis=0), sizes, 0)
+        if np.mean(sizes.max(axis=0) > _BEYOND) <= spared:
+            return None
+        needed = np.quantile(sizes, 1 - spared / 3, axis=1, method="higher")
+        room = np.where(self.radii < self.scales / 3, 2, 1.1)
+        return replace(self, radii=self.radii * np.where(needed > 1, room * needed, 1))
+
+    def recipe(self, order: int) -> Recipe:
+        """A power of a weak mode counts as several orders."""
+        n_modes = len(self.radii)
+        radii, shares = np.zeros(3), np.ones(3)
+        radii[:n_modes], shares[:n_modes] = self.radii, self.radii / self.scales
+        weights = np.minimum(1 - np.log(shares) / np.log(_DECAY) * (shares < 0.5), order - 1)
+        pure_orders = np.where(self.beam.excited, order + np.array([0, 0, 4]), 1)
+        basis = Basis(Region(0 * radii, radii, np.zeros((3, 3))), weights, order, pure_orders)
+        return basis.parents, basis.factors
+
+    def probes(self, recipe: Recipe) -> np.ndarray:
+        """Modes in units of the radii. `N_CHECKS` like the beam's particles come first, and then
+        those that fix the polynomials: approximate Fekete points, and some to spare."""
+        rng, n_terms, n_modes = np.random.default_rng(0), len(recipe[0]), len(self.radii)
+        candidates = self._points(3 * n_terms + 100, rng)[:n_modes]
+        values = monomials(recipe, variables_of(candidates))
+        orthonormal = scipy.linalg.qr(values.T, mode="economic")[0]
+        ranking = scipy.linalg.qr(orthonormal.T, mode="r", pivoting=True)[1]
+        actions, angles, _ = self.beam.sample(0, N_CHECKS)
+        checks = (np.sqrt(2 * actions) * np.exp(1j * angles))[:n_modes] / self.radii[:, None]
+        checks += self._points(N_CHECKS, rng)[:n_modes] * ~self.beam.excited[:n_modes, None] / 2
+        return np.hstack([checks, candidates[:, ranking[: int(_SPARE_PROBES * n_terms) + 2]]])
+
+    def _points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
+        """Denser at the rim, where polynomials need the most support. The Gaussian modes together
+        fill a ball, since no particle is far out in all of them."""
+        squares = np.maximum(np.sin(np.pi / 2 * rng.random((3, count))) ** 2, on_rim)
+        if (gaussian := self.beam.gaussian).any():
+            shares = rng.dirichlet(np.full(np.count_nonzero(gaussian), 0.5), count).T
+            squares[gaussian] = shares * squares[gaussian].max(axis=0)
+        return np.sqrt(squares) * np.exp(2j * np.pi * rng.random((3, count)))

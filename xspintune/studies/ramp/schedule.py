@@ -1,0 +1,196 @@
+"""When the line has which setting. A place is a row of the user's table, or a point between two."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+from numpy.typing import ArrayLike
+from scipy import constants
+
+from ... import _xtrack
+from ...errors import SpinError
+from ...field.options import Options
+from ...lines.settings import ENERGIES, momenta
+from ...numerics.arguments import real_array
+from ..scan.plan import Plan
+
+MOST_TURNS = 1e10
+_STRAIGHT = 1e-9  # of its whole range, a setting may be off the line through its neighbours
+_ROUNDING = 1e-6  # of a turn
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The settings are linear between the rows of `plan`, in turns or, if `in_seconds`, in time.
+
+    The first setting is the energy. `clock` has the turns or seconds of the rows, from zero.
+    """
+
+    plan: Plan
+    clock: np.ndarray
+    in_seconds: bool
+    mass0: float
+    moment: float
+    length: float
+
+    @classmethod
+    def checked(
+        cls,
+        line: xt.Line,
+        options: Options,
+        energies: Mapping[str, ArrayLike | None],
+        variables: Mapping[str, ArrayLike],
+        turns: ArrayLike | None,
+        seconds: ArrayLike | None,
+    ) -> "Schedule":
+        if (turns is None) == (seconds is None):
+            raise SpinError("Give the ramp's duration either in turns or in seconds.")
+        if not isinstance(variables, Mapping):
+            raise SpinError("variables takes a dict, as in variables={'kqf': (first, last)}.")
+        given = {name: value for name, value in energies.items() if value is not None}
+        if not given and not variables:
+            raise SpinError(
+                "Nothing changes in this ramp. Give g_gamma, energy0 or p0c, as in "
+                "g_gamma=(first, last)."
+            )
+        particle: Any = line.particle_ref
+        given = given or {"p0c": particle.p0c[0]}
+        groups = [{n: real_array(n, v) for n, v in each.items()} for each in (given, variables)]
+        unit, duration = ("turns", turns) if seconds is None else ("seconds", seconds)
+        clock = _clock(unit, real_array(unit, duration), groups[0] | groups[1])
+        tables = [{name: _on(clock, values) for name, values in each.items()} for each in groups]
+        plan = Plan.checked(line, options, (0, 0, 0), *tables)
+        species = float(particle.mass0), float(particle.anomalous_magnetic_moment[0])
+        momenta(line, plan.names[0], plan.settings[:, 0])
+        schedule = cls(plan, clock, seconds is not None, *species, _xtrack.tracked_length(line))
+        if np.diff(schedule.turns).min() < 1 - _ROUNDING or schedule.turns[-1] > MOST_TURNS:
+            raise SpinError(
+                f"These {unit} make {schedule.turns[-1]:.6g} turns, and the shortest step has "
+                f"{np.diff(schedule.turns).min():.3g}. Give at least one turn to each step, and at "
+                f"most {MOST_TURNS:.0e} in all."
+            )
+        return schedule
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """Of the rows."""
+        return self._other_clock if self.in_seconds else self.clock
+
+    @property
+    def n_turns(self) -> int:
+        return int(np.ceil(self.turns[-1] - _ROUNDING))
+
+    def settings(self, places: ArrayLike) -> np.ndarray:
+        """With the names on the first axis."""
+        rows = np.arange(len(self.clock))
+        return np.array([np.interp(places, rows, column) for column in self.plan.settings.T])  # type: ignore[arg-type]
+
+    def p0c(self, places: ArrayLike) -> np.ndarray:
+        return self._momentum(self.settings(places)[0])
+
+    def g_gamma(self, places: ArrayLike) -> np.ndarray:
+        return self.moment * np.hypot(1, self.p0c(places) / self.mass0)
+
+    def next_p0c(self, places: ArrayLike, row: ArrayLike | None = None) -> np.ndarray:
+        """A turn later, at the rate of the step that starts at `row`, or else of their own."""
+        rows = self._rows(places) if row is None else np.asarray(row)
+        rates = np.diff(self.plan.settings[:, 0])[rows] / np.diff(self.clock)[rows]
+        rates = rates / self._frequencies(places) if self.in_seconds else rates
+        return self._momentum(self.settings(places)[0] + rates)
+
+    def turns_at(self, places: ArrayLike) -> np.ndarray:
+        return self._clocks_at(places)[int(self.in_seconds)]
+
+    def seconds_at(self, places: ArrayLike) -> np.ndarray:
+        return self._clocks_at(places)[int(not self.in_seconds)]
+
+    def places_at(self, turns: ArrayLike) -> np.ndarray:
+        last = len(self.clock) - 1
+        turns = np.minimum(turns, self.turns[-1])
+        places = np.interp(turns, self.turns, np.arange(last + 1))
+        rows = self._rows(places)
+        for _ in range(8 * self.in_seconds):
+            slopes = np.diff(self.clock)[rows] * self._frequencies(places)
+            places = np.clip(places + (turns - self.turns_at(places)) / slopes, rows, rows + 1)
+        return places
+
+    def legs(self) -> Iterator[tuple[int, int]]:
+        """The first and last rows of the runs along which the settings keep their direction."""
+        settings = self.plan.settings
+        steps = np.diff(settings, axis=0) / np.maximum(np.ptp(settings, axis=0), 1e-300)
+        sizes = np.abs(steps).max(axis=1, keepdims=True)
+        directions, first = steps / np.maximum(sizes, 1e-300), 0
+        for row in range(1, len(steps)):
+            changes = np.abs(directions[row] - directions[first]).max()
+            if changes > 0.5 or changes * sizes[row] > _STRAIGHT:
+                yield first, row
+                first = row
+        yield first, len(steps)
+
+    def where(self, place: float) -> str:
+        """For a message."""
+        values = zip(self.plan.names, self.settings(place), strict=True)
+        setting = ", ".join(f"{name} = {value:.7g}" for name, value in values)
+        return f"turn {self.turns_at(place):.0f} ({setting})"
+
+    def _momentum(self, energies: np.ndarray) -> np.ndarray:
+        if (name := self.plan.names[0]) == "p0c":
+            return energies
+        total = energies * self.mass0 / self.moment if name == ENERGIES[0] else energies
+        return np.sqrt(np.maximum((total - self.mass0) * (total + self.mass0), 1.0))
+
+    def _frequencies(self, places: ArrayLike) -> np.ndarray:
+        return constants.c / self.length / np.hypot(1, self.mass0 / self.p0c(places))
+
+    def _rows(self, places: ArrayLike) -> np.ndarray:
+        return np.minimum(np.asarray(places).astype(int), len(self.clock) - 2)
+
+    def _elapsed(self, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """On the clock that was not given, over these `shares` of the steps from `rows`."""
+        rates = self._frequencies(rows[..., None] + shares[..., None] * (_NODES + 1) / 2)
+        mean = (rates if self.in_seconds else 1 / rates) @ _WEIGHTS / 2
+        return mean * shares * np.diff(self.clock)[rows]
+
+    @cached_property
+    def _other_clock(self) -> np.ndarray:
+        rows = np.arange(len(self.clock) - 1)
+        return np.append(0, np.cumsum(self._elapsed(rows, np.ones(len(rows)))))
+
+    def _clocks_at(self, places: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._rows(places)
+        shares = np.asarray(places - rows)
+        own = self.clock[rows] + shares * np.diff(self.clock)[rows]
+        return own, self._other_clock[rows] + self._elapsed(rows, shares)
+
+
+def _clock(unit: str, duration: np.ndarray, settings: dict[str, np.ndarray]) -> np.ndarray:
+    arrays = {**settings, unit: duration}
+    n_rows = max(2, *(values.size for values in arrays.values()))
+    for name, values in arrays.items():
+        fits = values.size == n_rows or (values.size == 2 and name != unit)
+        if values.ndim and not (values.ndim == 1 and fits):
+            raise SpinError(
+                f"{name} has the shape {values.shape}, and the ramp's table has {n_rows} rows. "
+                "Give one number, (first, last), or a value for each row."
+            )
+    if all(not values.ndim for values in settings.values()):
+        raise SpinError(
+            f"{next(iter(settings))} is one number, so nothing changes in this ramp. Give "
+            "(first, last), or a value for each row of a table."
+        )
+    clock = duration - duration[0] if duration.ndim else np.linspace(0, duration, n_rows)
+    if (np.diff(clock) <= 0).any():
+        raise SpinError(f"{unit} must be above zero, or rise from each row to the next.")
+    if unit == "turns" and not duration.ndim and duration % 1:
+        raise SpinError(f"turns={duration:g} is no count. Give a whole number.")
+    return clock
+
+
+def _on(clock: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if values.size == len(clock):
+        return values
+    return np.interp(clock, clock[[0, -1]], np.broadcast_to(values, 2))
