@@ -58,3 +58,29 @@ def mean_s_dot_n(field, particles):
     angles.append(np.arctan2(-normal.pzeta_norm, normal.zeta_norm))
     spins = np.stack([particles.spin_x, particles.spin_y, particles.spin_z], axis=-1)
     return float((field.n(*angles) * spins).sum(axis=-1).mean())
+
+
+def booster(snakes=(), kick=0.0, k2l=0.0, voltage=0.0):
+    """Eight cells with thin lenses, which track quickly. Protons at G·γ = 20.5, tunes near 2.3.
+
+    `snakes` are (cell, axis, angle). `kick` distorts the vertical orbit.
+    """
+    env = xt.Environment()
+    env.vars.update({"kqf": 0.39, "kqd": -0.38, "kick": kick, "skew": 0.0, "voltage": voltage})
+    env.new("qf", xt.Multipole, knl=[0, "kqf", k2l], length=0.1)
+    env.new("qd", xt.Multipole, knl=[0, "kqd", -k2l], length=0.1)
+    env.new("odd", xt.Multipole, knl=[0, 0.01], ksl=["kick", "skew"], length=0.1)
+    env.new("mb", xt.Bend, length=4.0, angle=np.pi / 8, model="bend-kick-bend")
+    env["mb"].num_multipole_kicks = 1
+    env.new("rf", xt.Cavity, voltage="voltage", harmonic=20, phase=np.pi)
+    names = []
+    for cell in range(8):
+        names += [env.new(f"cell{cell}", xt.Marker), "qf", "mb", "qd", *["odd"] * (cell == 2), "mb"]
+    line = env.new_line(components=[*names, "rf"])
+    line.particle_ref = xt.Particles("proton", p0c=1e9, anomalous_magnetic_moment=1.79284734463)
+    line.particle_ref.p0c = momentum_at(line, 20.5)
+    for cell, axis, angle in snakes:
+        xst.insert_snake(line, f"snake{cell}", f"cell{cell}", axis, angle)
+    line.configure_bend_model(edge="full")
+    xst.complete_spin_transport(line)
+    return line

@@ -5,7 +5,7 @@ import json
 import os
 import time
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ class Progress:
     """`n_done` particles have arrived. Those of the `flight` have passed `n_stops`.
 
     `cut` and `radii` fix the beam and the region, from which the same maps follow again.
+    `scatters` has the sampling error before each doubling of the particles, the latest first.
     """
 
     cut: float
@@ -37,6 +38,7 @@ class Progress:
     n_done: int = 0
     n_stops: int = 0
     flight: np.ndarray | None = None
+    scatters: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Checkpoint:

@@ -5,6 +5,7 @@ recovers is none either: it only shows that n turns over at different energies a
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,13 @@ from .pieces import RampMaps
 from .schedule import Schedule
 
 MOST_LOSSES = 10
-_SMALLEST_LOSS = 1e-3
+_SMALLEST_LOSS = 2e-3
 _ORDERS = (0, 10, 6, 4)  # of the resonances, by the number of modes
 _FEWEST_SAMPLES, _MOST_SAMPLES, _SAMPLES_A_G_GAMMA = 9, 65, 16
 _FEWEST_TURNS, _MOST_TURNS = 1024, 8192
+_REACHES = (1, 8)  # in rows. On a fast ramp the spins settle only well after a crossing
+_LEAST_SHARE = 0.1  # of a loss, which a resonance has to explain to be named
+_WIDEST_SIDEBANDS = 0.06  # in tune
 _LARGEST_STEP = 0.2  # of the distance from a resonance, between two samples that enclose it
 
 
@@ -33,6 +37,15 @@ class Loss(NamedTuple):
     first: int
     row: int
     last: int
+
+
+class Crossing(NamedTuple):
+    """A loss of this `size`, which the table shows in its `row`."""
+
+    size: float
+    row: int
+    turn: float
+    name: str
 
 
 class Spectrum(NamedTuple):
@@ -67,33 +80,42 @@ class ResonanceFinder(NamedTuple):
     excited: np.ndarray
     orientation: Sequence[float] | None
 
-    def cause(self, loss: Loss) -> tuple[float, str]:
-        """The turn and the name of the crossing that Froissart and Stora's formula blames most.
+    def blamed(self, losses: list[Loss]) -> list[Crossing]:
+        """The ripples that follow a crossing count towards it. Some losses may find no name."""
+        found: list[Crossing] = []
+        for loss in losses:
+            nearby = (self._cause(loss, reach) for reach in _REACHES)
+            middle = float(self.rows[loss.row - 1 : loss.row + 1].mean())
+            turn, name = next(filter(None, nearby), (middle, ""))
+            spacing = self.rows[loss.row] - self.rows[loss.row - 1]
+            for index, other in enumerate(found):
+                if name and other.name == name and abs(other.turn - turn) < spacing:
+                    found[index] = other._replace(size=other.size + loss.size)
+                    break
+            else:
+                found.append(Crossing(loss.size, loss.row, turn, name))
+        return found
 
-        It follows a particle that has lost much. If that crosses none, the name is empty.
-        """
+    def _cause(self, loss: Loss, reach: int) -> tuple[float, str] | None:
+        """The crossing within `reach` rows that Froissart and Stora's formula blames the most, for
+        a particle that has lost much."""
         before, after = self.witnesses[[loss.first, loss.last], flight.S_DOT_N]
         witness = np.argmax(np.nan_to_num(np.abs(before) - np.abs(after), nan=-np.inf))
-        # Near a resonance n turns over, so the loss may show some rows from the crossing.
-        first, last = max(loss.first - 1, 0), min(loss.last + 1, len(self.rows) - 1)
+        first, last = max(loss.first - reach, 0), min(loss.last + reach, len(self.rows) - 1)
         ends = self.rows[[first, last]]
         width = np.ptp(self.schedule.g_gamma(self.schedule.places_at(ends)))
         count = int(np.clip(_SAMPLES_A_G_GAMMA * width, _FEWEST_SAMPLES, _MOST_SAMPLES))
         turns = np.unique(np.linspace(*ends, count).astype(int))
         numbers = harmonics_up_to(_ORDERS[np.count_nonzero(self.excited)], self.excited)
         state = kernel.new_state(self.witnesses[first, flight.COORDINATES][:, [witness]])
-        spectra = []
-        for earlier, turn in zip([turns[0], *turns], turns, strict=False):
+        spectra, crossings = [self._spectrum(state[kernel.COORDINATES], turns[0], numbers)], []
+        for earlier, turn in pairwise(turns.tolist()):
             state = self.maps.advanced(state, earlier, turn)
             spectra.append(self._spectrum(state[kernel.COORDINATES], turn, numbers))
-
-        best = 0.0, float(self.rows[loss.row - 1 : loss.row + 1].mean()), ""
-        for k in range(len(turns) - 1):
-            for harm, share, name in _crossings(
-                *spectra[k : k + 2], numbers, turns[k + 1] - turns[k]
-            ):
-                best = max(best, (harm, turns[k] + share * (turns[k + 1] - turns[k]), name))
-        return best[1:]
+            for harm, share, name in _crossings(spectra[-2], spectra[-1], numbers, turn - earlier):
+                crossings.append((harm, earlier + share * (turn - earlier), name))
+        harm, place, name = max(crossings, default=(0.0, 0.0, ""))
+        return (place, name) if harm > _LEAST_SHARE * loss.size else None
 
     def _spectrum(self, coordinates: np.ndarray, turn: int, numbers: np.ndarray) -> Spectrum:
         tables = self.maps.frozen(turn)
@@ -107,21 +129,29 @@ class ResonanceFinder(NamedTuple):
         n0 = closed_orbit_axis(on_orbit, self.orientation)
         n = rotations.normalized(turned(rotations.inverse(rotation), n0[:, None]) @ weights)
         spinor = rotations.apply(rotations.to_matrix(rotation), rotations.spinor_along(n)[:, None])
-        tunes = np.array([_strongest_line(mode[None] * weights) for mode in modes]) * self.excited
-        tunes[:2] %= 1
+        sidebands = _strongest_line(modes[2:] * weights) * self.excited[2]
+        betatron = [_strongest_line(mode[None] * weights, sidebands) % 1 for mode in modes[:2]]
+        tunes = np.array([*betatron, sidebands]) * self.excited
         axes = turned(rotation, n[:, None]) * weights
         lines = fft.fft(axes, 4 * n_turns)
         harmonics = lines[:, np.round(numbers @ tunes * 4 * n_turns).astype(int) % (4 * n_turns)].T
-        return Spectrum(2 * _strongest_line(spinor * weights) % 1, tunes, harmonics)
+        return Spectrum(2 * _strongest_line(spinor * weights, sidebands) % 1, tunes, harmonics)
 
 
-def _strongest_line(signals: np.ndarray) -> float:
-    """Its frequency in (-1/2, 1/2], from windowed `signals` (components, turns)."""
+def _strongest_line(signals: np.ndarray, sidebands: float = 0.0) -> float:
+    """Its frequency in (-1/2, 1/2], from windowed `signals` (components, turns).
+
+    With `sidebands` of this spacing it is their carrier, which lies at their centre.
+    """
     count = 2 * signals.shape[1]
     power = (np.abs(fft.fft(signals, count)) ** 2).sum(axis=0)
     peak = int(np.argmax(power))
     below, top, above = np.log(power[(peak + np.arange(-1, 2)) % count] + 1e-300)
     frequency = (peak + (below - above) / (2 * (below + above) - 4 * top - 1e-300)) / count
+    if sidebands:
+        offsets = np.arange(-(reach := int(_WIDEST_SIDEBANDS * count)), reach + 1)
+        centre = np.average(offsets, weights=power[(peak + offsets) % count] + 1e-300) / count
+        frequency += np.round(centre / sidebands) * sidebands
     return float(frequency - np.round(frequency))
 
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import ParticleLostError, SpinError
-from ...torus.normal_form import Ring
+from ...torus.normal_form import Optics, Ring
 from .frames import Frame
 
 _STEP = 1e-6  # in √m
 _MOST_STEPS = 12
+_FIRST_LENGTH, _LAST_LENGTH, _CLEAR_PHASE = 1e-3, 1.0, 0.01  # metres, and radians
 _SETTLED = 1e-6  # of the gain
 
 
@@ -30,6 +31,18 @@ def damping(mass0: float, p0c: np.ndarray, next_p0c: np.ndarray) -> np.ndarray:
     energy = np.log1p((next_p0c - p0c) * (next_p0c + p0c) / (p0c**2 + mass0**2)) / 2
     speed, none = momentum - energy, 0 * p0c
     return np.expm1([none, -momentum, none, -momentum, speed, -momentum - speed]).T
+
+
+def rf_phase_per_amplitude(ring: Ring, optics: Optics) -> float:
+    """For the longitudinal mode, in rad/√m. A sine shows it by its kicks at two distances."""
+    beta, length = np.hypot(*optics.w_matrix[4, 4:]), _FIRST_LENGTH
+    while True:
+        offsets = np.outer(np.eye(6)[4], length * np.array([1, -1, 2, -2]))
+        near, far = -np.diff(ring.turn.orbit(optics.closed_orbit[:, None] + offsets)[5])[::2]
+        phase = np.arccos(np.clip(far / near / 2, -1, 1))
+        if phase > _CLEAR_PHASE or length > _LAST_LENGTH:
+            return float(phase / length * beta)
+        length *= 10
 
 
 def frame_in_moving_bucket(ring: Ring, gain: float, where: str) -> Frame:

@@ -31,9 +31,10 @@ _DEFAULT_WORK, _WORK_A_STAGE, _WORK_OF_ROWS = 3e11, 3e9, 5e9
 _MOST_PARTICLES, _MOST_IN_A_BATCH = 2**17, 2**13
 _TURNS_A_STOP = 2**15
 _MOST_GROWTHS, _MOST_CUTS, _CUT_FACTOR = 4, 5, 0.75
+_PATIENCE, _LEAST_GAIN = 4, 0.8  # so many doublings should cut the scatter to a quarter
 _TORUS_TOL = 1e-6
 # Shares of the tolerance.
-_OF_N, _OF_THE_LOST, _OF_SAMPLING = 0.2, 0.1, 0.25
+_OF_N, _OF_THE_LOST, _OF_SAMPLING = 0.5, 0.1, 0.25
 
 
 class Goal(NamedTuple):
@@ -64,7 +65,11 @@ class Passage:
         finally:
             if self.checkpoint:
                 self.checkpoint.save(self.progress)
-        return self.progress.tally.means(self.beam)
+        return self._means
+
+    @property
+    def _means(self) -> Means:
+        return self.progress.tally.means(self.beam, self.maps.diffusion)
 
     @property
     def frames(self) -> list[SmoothFrames]:
@@ -84,11 +89,9 @@ class Passage:
         frames, tally = self.frames, Tally.empty(len(self.goal.rows))
         for attempt in range(1, _MOST_CUTS + 1):
             try:
-                if saved:
-                    self.beam = replace(self.beam, cut=saved.cut)
-                    self.region = RampRegion(self.beam, saved.radii)
-                else:
-                    self.region = RampRegion.around(self.beam, self.survey, frames)
+                self.beam = replace(self.beam, cut=saved.cut) if saved else self.beam
+                self.region = RampRegion.around(self.beam, self.survey, frames)
+                self.region = replace(self.region, radii=saved.radii) if saved else self.region
                 self.maps = self._fitted(self.region)
                 break
             except ParticleLostError:
@@ -131,9 +134,12 @@ class Passage:
             return min(most, _MOST_FIRST_PARTICLES if goal.n_particles else first)
         doubled = 1 << (progress.n_done - 1).bit_length()
         if not goal.n_particles and progress.n_done == doubled:
-            means = progress.tally.means(self.beam)
+            means = self._means
             error, of_sampling = means.error[-1], means.sampling_error[-1]
             is_futile = error - of_sampling > goal.tol and of_sampling < _OF_SAMPLING * error
+            # A scatter that stays as the particles double comes from the errors of the maps.
+            earlier = progress.scatters[_PATIENCE - 1 :]
+            is_futile |= earlier.size > 0 and of_sampling > _LEAST_GAIN * earlier.min()
             if error <= goal.tol or is_futile or not self.beam.excited.any():
                 return 0
         left = (doubled - progress.n_done) or doubled
@@ -142,6 +148,8 @@ class Passage:
     def _fly(self, count: int) -> None:
         progress, rows = self.progress, self.goal.rows
         if progress.flight is None:
+            if progress.n_done.bit_count() == 1:
+                progress.scatters = np.append(self._means.sampling_error[-1], progress.scatters)
             progress.flight = self._start(progress.n_done, progress.n_done + count)
         of_rows = self.n_averaged * len(rows)
         is_cheap = (progress.n_done + count) * of_rows * self.maps.work < _WORK_OF_ROWS
@@ -215,9 +223,12 @@ class Passage:
 
         try:
             finder = TorusFinder(orbit_map, tunes, np.zeros(3), _TORUS_TOL, limit=self._limit)
-            return finder.find(self.beam.actions)
+            with np.errstate(all="ignore"):  # beyond the last torus the steps diverge
+                return finder.find(self.beam.actions)
         except TorusError as error:
-            bucket = " The bucket is smaller while it accelerates." * self.survey.moving_bucket
+            bucket = " Check that jzeta lies in the RF bucket" if self.beam.actions[2] else ""
+            if bucket:
+                bucket += ", which shrinks as it accelerates." if self.survey.moving_bucket else "."
             raise TorusError(
                 f"{error}{bucket} With torus='linear', the ramp starts on the linear torus instead."
             ) from error

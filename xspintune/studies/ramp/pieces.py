@@ -24,7 +24,8 @@ _G_GAMMA_A_SECTION = 4  # in one piece, which 33 knots then resolve
 _KNOTS = (3, 5, 9, 17, 33, 65)
 _SHARE_OF_TOL = 0.03  # for the terms of a series that are left out
 _SINGLE_PRECISION = 3e-8  # the rounding of a quaternion's coefficients, which can last many turns
-_DRIFT = 1e-4  # of the amplitudes over the whole ramp, at worst, from ending the iteration
+_LEAST_DRIFT = 1e-12  # of the amplitudes in a turn
+_ANGLE_SQUARED = 4  # a quaternion that is off by e turns by 2e
 _TURNS_A_CALL = 2048
 
 
@@ -92,6 +93,12 @@ class RampMaps(NamedTuple):
         return float(np.average([piece.tables.work for piece in self.pieces], weights=lengths))
 
     @property
+    def diffusion(self) -> float:
+        """What the errors of the spin maps may depolarize, by driving resonances of their own."""
+        squares = ((p.last - p.first) * p.tables.model.errors[3] ** 2 for p in self.pieces)
+        return _ANGLE_SQUARED * float(sum(squares))
+
+    @property
     def error(self) -> float:
         return max(float(piece.tables.model.errors.max()) for piece in self.pieces)
 
@@ -100,9 +107,11 @@ class PieceMaker:
     def __init__(self, stretch: Stretch, survey: Survey, region: RampRegion, tol: float) -> None:
         self.stretch, self.survey, self.region, self.tol = stretch, survey, region, tol
         self.schedule, polynomials = survey.schedule, stretch.polynomials
-        starts, drift = variables_of(polynomials.probes), max(_DRIFT / self.schedule.n_turns, 1e-13)
+        # Errors of the amplitudes add up from turn to turn, and then shift the spin tune.
+        self.drift = max(tol / self.schedule.n_turns, _LEAST_DRIFT)
+        starts = variables_of(polynomials.probes)
         self.n_iterations = max(
-            polynomials.generating_function.iterations(gradient, starts, min(drift, tol / 10))
+            polynomials.generating_function.iterations(gradient, starts, self.drift)
             for gradient in stretch.gradients
         )
 
@@ -191,7 +200,7 @@ class PieceMaker:
         sizes = np.full(6, np.inf)
         sizes[: len(relative)] = np.abs(axes[0, : len(relative), : len(relative)] / relative).max(1)
         units[kernel.FRAME], units[kernel.GAIN] = np.repeat(sizes, 7), sizes[5]
-        units[kernel.DAMPING] = 0.01  # its errors add up, but only in the amplitudes
+        units[kernel.DAMPING] = self.drift / self.tol
         units[kernel.GRADIENT] = np.repeat(1 / relative, gradients.shape[2])
         return table, units
 

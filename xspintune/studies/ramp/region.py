@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from ...maps.basis import Basis, Region
 from ...maps.sections import Recipe
 from .beam import Beam
 from .frames import SmoothFrames
 from .generating_function import monomials
+from .moving_bucket import rf_phase_per_amplitude
 from .survey import Survey
 
 N_CHECKS = 12
@@ -18,6 +20,7 @@ _LEAST_RADIUS = 2e-3  # of the scale
 _ROOM = np.array([1.03, 1.03, 1.12])  # the shape of a bucket shows only after many turns
 _TRIAL_PARTICLES, _TRIAL_TURNS = 8, 10
 _DECAY = 20  # about how much smaller each order is than the one before
+_RF_FOCUSING, _MOST_ZETA_POWERS = 0.1, 20  # a typical synchrotron phase advance of a turn
 _SPARE_PROBES = 1.15
 _BEYOND = 1.1  # of a radius; up to here the polynomials still hold
 _LOST, _MOST_GROWTH = 2.0, 30.0
@@ -29,32 +32,49 @@ def variables_of(modes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RampRegion:
-    """The `radii` of the two or three modes hold at the start, and shrink as the beam does."""
+    """The `radii` of the two or three modes hold at the start, and shrink as the beam does.
+
+    `rf_phases` are the least and the most RF phase along the ramp, for a unit of the last radius.
+    """
 
     beam: Beam
     radii: np.ndarray
+    rf_phases: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def around(cls, beam: Beam, survey: Survey, frames: list[SmoothFrames]) -> "RampRegion":
         """With room for the distortion that a few tracked turns show, here and there."""
         n_modes, rng = frames[0].at(0).optics.n_modes, np.random.default_rng(0)
-        rim = cls(beam, beam.amplitudes)._points(_TRIAL_PARTICLES, rng, on_rim=True)
-        rim *= beam.amplitudes[:, None]
         places = {0.0: frames[0], frames[-1].span.last: frames[-1]}
         if survey.schedule.plan.variables or len(frames) > 1:
             places |= {each.span.place(0.3): each for each in frames[:: -(-len(frames) // 4)]}
+        optics, phases = {place: own.at(place).optics for place, own in places.items()}, [0.0]
+        if beam.excited[2]:
+            phases = []
+            for place, own in optics.items():
+                with survey.ring_at(place) as ring:
+                    phases.append(rf_phase_per_amplitude(ring, own) * survey.shrinkage(place))
+        region = cls(beam, beam.amplitudes, (min(phases), max(phases)))
+        amplitudes = region._within_bucket(beam.amplitudes)
+        rim = region._points(_TRIAL_PARTICLES, rng, on_rim=True) * amplitudes[:, None]
         excess = np.zeros(3)
-        for place, own in places.items():
-            optics, shrinkage = own.at(place).optics, survey.shrinkage(place)
-            coordinates = optics.coordinates(rim * shrinkage)
+        for place, own in optics.items():
+            coordinates = own.coordinates(rim * (shrinkage := survey.shrinkage(place)))
             with survey.ring_at(place) as ring:
                 for _ in range(_TRIAL_TURNS):
                     coordinates = ring.turn.orbit(coordinates)
                     coordinates[5] -= survey.gains(place)
-                    changes = np.abs(optics.modes(coordinates)) / shrinkage - np.abs(rim)
+                    changes = np.abs(own.modes(coordinates)) / shrinkage - np.abs(rim)
                     excess = np.maximum(excess, np.abs(changes).max(axis=1))
-        radii = _ROOM * beam.amplitudes + np.where(beam.excited, 1, 2) * excess
-        return cls(beam, np.maximum(radii, _LEAST_RADIUS * beam.scales)[:n_modes])
+        radii = region._within_bucket(_ROOM * amplitudes + np.where(beam.excited, 1, 2) * excess)
+        return replace(region, radii=np.maximum(radii, _LEAST_RADIUS * beam.scales)[:n_modes])
+
+    def _within_bucket(self, radii: np.ndarray) -> np.ndarray:
+        """Beyond the bucket particles are lost anyway, and the RF's sine needs too many terms."""
+        if not self.rf_phases[0]:
+            return radii
+        edge = max(np.pi / self.rf_phases[0], np.sqrt(2 * self.beam.actions[2]))
+        return np.minimum(radii, [np.inf, np.inf, edge])
 
     @property
     def scales(self) -> np.ndarray:
@@ -65,7 +85,7 @@ class RampRegion:
         """In radii. A mode may take over the amplitude of another, but not much more."""
         scales = self.scales.copy()
         scales[:2] = scales[:2].max()
-        return _LOST * scales / self.radii
+        return np.maximum(self._within_bucket(_LOST * scales) / self.radii, _BEYOND)
 
     @property
     def limits(self) -> np.ndarray:
@@ -84,7 +104,8 @@ class RampRegion:
             return None
         needed = np.quantile(sizes, 1 - spared / 3, axis=1, method="higher")
         room = np.where(self.radii < self.scales / 3, 2, 1.1)
-        return replace(self, radii=self.radii * np.where(needed > 1, room * needed, 1))
+        radii = self._within_bucket(self.radii * np.where(needed > 1, room * needed, 1))
+        return replace(self, radii=radii) if (radii > self.radii).any() else None
 
     def recipe(self, order: int) -> Recipe:
         """A power of a weak mode counts as several orders."""
@@ -92,9 +113,22 @@ class RampRegion:
         radii, shares = np.zeros(3), np.ones(3)
         radii[:n_modes], shares[:n_modes] = self.radii, self.radii / self.scales
         weights = np.minimum(1 - np.log(shares) / np.log(_DECAY) * (shares < 0.5), order - 1)
+        region = Region(0 * radii, radii, np.zeros((3, 3)))
         pure_orders = np.where(self.beam.excited, order + np.array([0, 0, 4]), 1)
-        basis = Basis(Region(0 * radii, radii, np.zeros((3, 3))), weights, order, pure_orders)
+        basis = Basis(region, weights, order, pure_orders, self._zeta_orders())
         return basis.parents, basis.factors
+
+    def _zeta_orders(self) -> np.ndarray | None:
+        """zeta acts only through the RF: weakly, but as a sine, whose powers fall off slowly."""
+        if not self.rf_phases[1]:
+            return None
+        powers = np.arange(2, _MOST_ZETA_POWERS)
+        reach = min(self.rf_phases[1] * self.radii[2], 2 * np.pi)
+        sizes = _RF_FOCUSING * (reach / 2) ** (powers - 1) / scipy.special.factorial(powers)
+        orders = 1 - np.log(np.minimum(sizes, 1 / _DECAY)) / np.log(_DECAY)
+        return np.array(
+            [0, 1, *np.floor(np.minimum(np.maximum.accumulate(orders), powers)), np.inf]
+        )
 
     def probes(self, recipe: Recipe) -> np.ndarray:
         """Modes in units of the radii. `N_CHECKS` like the beam's particles come first, and then

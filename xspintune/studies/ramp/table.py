@@ -16,6 +16,7 @@ RESULT_COLUMNS = (
     *("closed_orbit_spin_tune", "loss", "resonance", "resonance_g_gamma"),
 )
 SUMMARY = ("transmission", "transmission_error", "converged", "reason", "n_particles", "map_error")
+_TURNS_OF_ERROR = 100  # even between close resonances, errors of the maps add up for so long
 RESERVED_NAMES = ("turn", "time", "losses", *RESULT_COLUMNS, *SUMMARY)
 
 
@@ -51,9 +52,11 @@ def table_of(passage: Passage, means: Means) -> Table:
     sizes, energies, names = np.zeros(len(turns)), np.full(len(turns), np.nan), len(turns) * [""]
     witnesses = passage.progress.tally.witnesses
     finder = ResonanceFinder(maps, schedule, turns, witnesses, passage.beam.excited, orientation)
-    for loss in largest_losses(means.s_dot_n):
-        turn, names[loss.row] = finder.cause(loss)
-        sizes[loss.row], energies[loss.row] = loss.size, schedule.g_gamma(schedule.places_at(turn))
+    # If further particles were measured only at the end, the step to their mean is no loss.
+    alike = means.s_dot_n[: None if means.counts[-1] == means.counts[-2] else -1]
+    for size, row, turn, name in finder.blamed(largest_losses(alike)):
+        sizes[row], names[row] = size, name
+        energies[row] = schedule.g_gamma(schedule.places_at(turn))
 
     results = (
         *(means.s_dot_n, means.polarization, means.p_lim, means.error, *means.spin, means.lost),
@@ -87,13 +90,16 @@ def _reason(passage: Passage, means: Means) -> str:
     schedule, first_lost = passage.survey.schedule, np.argmax(means.lost > means.lost[-1] / 2)
     where = schedule.where(float(schedule.places_at(passage.goal.rows[first_lost])))
     sampling = f"{passage.progress.n_done} particles are too few. Raise max_particles or tol."
-    if not beam.gaussian.any() and passage.maps.error * passage.n_turns > tol:
+    if not beam.gaussian.any() and passage.maps.error * passage.n_turns > tol / 10:
         sampling += (
             " If more do not help, resonances interfere with phases that the maps cannot fix over "
             "so many turns. A Gaussian beam averages those."
         )
     causes = {
         sampling: means.sampling_error[-1],
+        f"The maps could be fitted only within {passage.maps.error:.0e}. Lower the actions.": max(
+            passage.maps.diffusion, passage.maps.error * _TURNS_OF_ERROR
+        ),
         "The ramp starts or ends on a spin resonance, where n is not resolved. Move its ends a "
         "little.": means.n_error[-1],
         f"{means.lost[-1]:.2%} of the particles leave the RF bucket or the stable region, half of "

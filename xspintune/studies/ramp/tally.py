@@ -19,6 +19,7 @@ _ROUNDING = 1e-6  # of spin maps in single precision
 class Means(NamedTuple):
     """Over the particles that the maps hold, for each row. The rest are the share `lost`."""
 
+    counts: np.ndarray
     s_dot_n: np.ndarray
     polarization: np.ndarray
     p_lim: np.ndarray
@@ -53,7 +54,7 @@ class Tally:
         values = np.concatenate([*parts, along * mean_n, measured[:, flight.SPIN]], axis=1)
         self.sums[rows] += values.reshape(len(rows), _SPIN.stop, -1, N_SETS).sum(axis=2)
 
-    def means(self, beam: Beam) -> Means:
+    def means(self, beam: Beam, diffusion: float) -> Means:
         totals = self.sums.sum(axis=2).T
         counts, held = totals[_COUNT], np.maximum(totals[_HELD], 1)
         means = totals / held
@@ -62,10 +63,11 @@ class Tally:
         # A narrow range of actions that no particle has hit holds about one, which may be flipped.
         sampling_error += 2 / counts * beam.gaussian.any()
         lost = 1 - totals[_HELD] / counts
-        error = sampling_error + means[_N_ERROR] + 2 * (lost + beam.tail) + _ROUNDING
+        error = sampling_error + means[_N_ERROR] + 2 * (lost + beam.tail) + diffusion + _ROUNDING
         polarization = (means[_POLARIZATION] * rotations.normalized(means[_MEAN_N])).sum(axis=0)
         p_lim = np.minimum(np.linalg.norm(means[_MEAN_N], axis=0), 1)
         return Means(
+            counts,
             np.clip(means[_S_DOT_N], -1, 1),
             np.clip(polarization, -1, 1),
             p_lim,
