@@ -76,7 +76,7 @@ def ramp(
         row. The line is restored afterwards.
     tol : the error of `transmission` to reach. The particles double until it is reached.
     n_particles : fixes their number instead. It is rounded up to a multiple of 8.
-    max_particles : the most to use. By default they take a few minutes at most, but are at least 64.
+    max_particles : the most to use. By default, what takes a few minutes, and at least 64.
     n_rows : of the result. By default there are 101 to 2001, by the length of the ramp.
     moving_bucket : whether the line's cavities accelerate, at a synchronous phase, when there is
         synchrotron motion. If False, all particles gain energy alike and the bucket stays as the
@@ -84,7 +84,7 @@ def ramp(
     executor : a ``concurrent.futures`` executor or a Dask client, which shares the particles out.
         It does not change the table.
     checkpoint : a file that keeps the particles. The same call again goes on from there.
-    with_progress : whether to show a progress bar.
+    with_progress : whether to show a progress bar. xtrack's own settings can hide it too.
     **options : `at`, `method`, `delta0`, `torus`, `orientation` and `max_effort`, as for
         `spin_field`. Without a longitudinal action, `method` is "4d" unless it is given.
 
@@ -143,7 +143,11 @@ def ramp(
             saved = Checkpoint(checkpoint, line, schedule, given)
         # Python's threads and not OpenMP's, which hang in a forked worker.
         executor = executor or stack.enter_context(ThreadPoolExecutor(thread_count()))
-        layout = {"unit": "turn", "unit_scale": True, "leave": False, "disable": not with_progress}
+        is_shown = with_progress and "suppress" not in (
+            xt.settings.progress_indicator,
+            xt.settings.print_mode,
+        )
+        layout = {"unit": "turn", "unit_scale": True, "leave": False, "disable": not is_shown}
         bar = stack.enter_context(tqdm(desc="Spin ramp", total=schedule.n_turns, **layout))
         passage = Passage(survey, beam, goal, Crew.of(executor), saved, bar)
         table = table_of(passage, passage.run())

@@ -22,20 +22,25 @@ class Frame(NamedTuple):
     tunes: np.ndarray
 
     def continuing(self, earlier: "Frame") -> "Frame":
-        """With the labels, phases and whole tunes of its modes nearest to the `earlier` ones."""
-        n_modes, w_matrix, tunes = self.optics.n_modes, self.optics.w_matrix.copy(), self.tunes
-        block = np.s_[: 2 * n_modes, : 2 * n_modes]
-        change = np.linalg.solve(earlier.optics.w_matrix[block], w_matrix[block])
-        if np.linalg.det(change[:2, :2]) < 0.5:
-            order = [2, 3, 0, 1, 4, 5]
-            w_matrix, tunes = w_matrix[:, order], tunes[[1, 0, 2]]
-            change = change[:, order[: 2 * n_modes]]
-        for pair in (np.s_[k : k + 2] for k in range(0, 2 * n_modes, 2)):
+        """With the labels and whole tunes of its modes nearest to the `earlier` ones."""
+        optics, tunes = self
+        if np.linalg.det(self._seen_from(earlier)[:2, :2]) < 0.5:
+            optics = replace(optics, w_matrix=optics.w_matrix[:, [2, 3, 0, 1, 4, 5]])
+            tunes = tunes[[1, 0, 2]]
+        return Frame(optics, tunes + np.round(earlier.tunes - tunes))
+
+    def with_phases_of(self, other: "Frame") -> "Frame":
+        """Twiss counts each phase from a coordinate, which under coupling may hold none of it."""
+        change, w_matrix = self._seen_from(other), self.optics.w_matrix.copy()
+        for pair in (np.s_[k : k + 2] for k in range(0, len(change), 2)):
             (a, b), (c, d) = change[pair, pair]
             cos, sin = np.cos(angle := np.arctan2(b - c, a + d)), np.sin(angle)
             w_matrix[:, pair] = w_matrix[:, pair] @ [[cos, -sin], [sin, cos]]
-        tunes = tunes + np.round(earlier.tunes - tunes)
-        return Frame(replace(self.optics, w_matrix=w_matrix), tunes)
+        return Frame(replace(self.optics, w_matrix=w_matrix), self.tunes)
+
+    def _seen_from(self, other: "Frame") -> np.ndarray:
+        block = np.s_[: 2 * self.optics.n_modes, : 2 * self.optics.n_modes]
+        return np.linalg.solve(other.optics.w_matrix[block], self.optics.w_matrix[block])
 
 
 def lagrange_weights(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -80,8 +85,16 @@ class Span:
         shares, (a, b) = np.interp(places, *self._course), self._roots
         return shares * (a + b) / (a + np.sqrt(a**2 + shares * (b**2 - a**2)))
 
+    def row(self, place: float) -> int:
+        """The row at which the step of the table starts that holds this place of the span."""
+        return int(min(place, np.ceil(self.last) - 1))
+
     def halves(self) -> tuple["Span", "Span"]:
-        return replace(self, last=self.place(0.5)), replace(self, first=self.place(0.5))
+        """They meet at a row if there is one inside, since the ramp's rate jumps there."""
+        middle, inner = self.place(0.5), self._course[0][1:-1]
+        if inner.size:
+            middle = float(inner[np.argmin(np.abs(inner - middle))])
+        return replace(self, last=middle), replace(self, first=middle)
 
 
 class SmoothFrames:

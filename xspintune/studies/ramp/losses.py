@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ...numerics import rotations
-from ...numerics.resonance_names import harmonics_up_to, spin_resonance
+from ...numerics.resonance_names import Resonance, harmonics_up_to, spin_resonance
 from ..resonances import froissart_stora
 from . import flight, kernel
 from .frozen_ring import closed_orbit_axis, turned, turns_to_resolve, window
@@ -22,8 +22,9 @@ from .schedule import Schedule
 MOST_LOSSES = 10
 _SMALLEST_LOSS = 2e-3
 _ORDERS = (0, 10, 6, 4)  # of the resonances, by the number of modes
-_FEWEST_SAMPLES, _MOST_SAMPLES, _SAMPLES_A_G_GAMMA = 9, 65, 16
-_FEWEST_TURNS, _MOST_TURNS = 1024, 8192
+_SAMPLES, _WIDEST_SEARCH = 13, 0.5  # in G·γ; a wider search first closes in on the loss
+_LINE_WIDTH = 4  # of a window's line, times its turns
+_FEWEST_TURNS, _MOST_TURNS = 512, 8192
 _REACHES = (1, 8)  # in rows. On a fast ramp the spins settle only well after a crossing
 _LEAST_SHARE = 0.1  # of a loss, which a resonance has to explain to be named
 _WIDEST_SIDEBANDS = 0.06  # in tune
@@ -51,13 +52,18 @@ class Crossing(NamedTuple):
 class Spectrum(NamedTuple):
     """Of one particle in the frozen ring, with the `harmonics` (m, 3) of its n."""
 
+    n: np.ndarray
     spin_tune: float
     tunes: np.ndarray
     harmonics: np.ndarray
 
 
+def _lasting_drops(s_dot_n: np.ndarray) -> np.ndarray:
+    return -np.diff(np.maximum.accumulate(np.abs(s_dot_n[::-1]))[::-1])
+
+
 def largest_losses(s_dot_n: np.ndarray) -> list[Loss]:
-    drops = -np.diff(np.maximum.accumulate(np.abs(s_dot_n[::-1]))[::-1])
+    drops = _lasting_drops(s_dot_n)
     losses = []
     while drops.any():
         first = last = peak = int(np.argmax(drops))
@@ -102,24 +108,40 @@ class ResonanceFinder(NamedTuple):
         before, after = self.witnesses[[loss.first, loss.last], flight.S_DOT_N]
         witness = np.argmax(np.nan_to_num(np.abs(before) - np.abs(after), nan=-np.inf))
         first, last = max(loss.first - reach, 0), min(loss.last + reach, len(self.rows) - 1)
-        ends = self.rows[[first, last]]
-        width = np.ptp(self.schedule.g_gamma(self.schedule.places_at(ends)))
-        count = int(np.clip(_SAMPLES_A_G_GAMMA * width, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        turns = np.unique(np.linspace(*ends, count).astype(int))
+        measured = self.witnesses[first][:, [witness]]
+        state, ends = kernel.new_state(measured[flight.COORDINATES]), self.rows[[first, last]]
         numbers = harmonics_up_to(_ORDERS[np.count_nonzero(self.excited)], self.excited)
-        state = kernel.new_state(self.witnesses[first, flight.COORDINATES][:, [witness]])
-        spectra, crossings = [self._spectrum(state[kernel.COORDINATES], turns[0], numbers)], []
-        for earlier, turn in pairwise(turns.tolist()):
-            state = self.maps.advanced(state, earlier, turn)
-            spectra.append(self._spectrum(state[kernel.COORDINATES], turn, numbers))
-            for harm, share, name in _crossings(spectra[-2], spectra[-1], numbers, turn - earlier):
-                crossings.append((harm, earlier + share * (turn - earlier), name))
-        harm, place, name = max(crossings, default=(0.0, 0.0, ""))
+        while True:
+            turns, states = np.unique(np.linspace(*ends, _SAMPLES).astype(int)), [state]
+            for earlier, turn in pairwise(turns.tolist()):
+                states.append(self.maps.advanced(states[-1], earlier, turn))
+            points = (each[kernel.COORDINATES] for each in states)
+            spectra = [self._spectrum(*pair, numbers) for pair in zip(points, turns, strict=True)]
+            width = np.ptp(self.schedule.g_gamma(self.schedule.places_at(turns)))
+            if width < _WIDEST_SEARCH or len(turns) < _SAMPLES:
+                break
+            spins = (turned(each[kernel.ROTATION], measured[flight.SPIN])[:, 0] for each in states)
+            along = np.nan_to_num([s @ each.n for s, each in zip(spins, spectra, strict=True)])
+            start = int(np.clip(np.argmax(_lasting_drops(along)) - 1, 0, _SAMPLES - 4))
+            state, ends = states[start], turns[[start, start + 3]]
+
+        crossings = [
+            (harm / (1 + resonance.order), harm, earlier + share * (turn - earlier), str(resonance))
+            for (earlier, turn), pair in zip(pairwise(turns), pairwise(spectra), strict=True)
+            for harm, share, resonance in _crossings(*pair, numbers, turn - earlier)
+        ]
+        _, harm, place, name = max(crossings, default=(0.0, 0.0, 0.0, ""))
         return (place, name) if harm > _LEAST_SHARE * loss.size else None
 
     def _spectrum(self, coordinates: np.ndarray, turn: int, numbers: np.ndarray) -> Spectrum:
         tables = self.maps.frozen(turn)
-        n_turns = min(turns_to_resolve(tables, _FEWEST_TURNS), _MOST_TURNS)
+        # Near an orbital resonance, it takes more turns to tell the harmonics apart.
+        lines = np.sort(numbers @ tables.orbit[0, kernel.ADVANCES] / (2 * np.pi) % 1)
+        needed = _LINE_WIDTH / max(np.diff(lines).min(initial=1), 1e-9)
+        fewest = int(
+            np.clip(needed * (np.count_nonzero(self.excited) == 1), _FEWEST_TURNS, _MOST_TURNS)
+        )
+        n_turns = min(turns_to_resolve(tables, fewest), _MOST_TURNS)
         history = kernel.advanced(
             kernel.new_state(coordinates), tables, n_turns, None, True
         ).history
@@ -135,7 +157,7 @@ class ResonanceFinder(NamedTuple):
         axes = turned(rotation, n[:, None]) * weights
         lines = fft.fft(axes, 4 * n_turns)
         harmonics = lines[:, np.round(numbers @ tunes * 4 * n_turns).astype(int) % (4 * n_turns)].T
-        return Spectrum(2 * _strongest_line(spinor * weights, sidebands) % 1, tunes, harmonics)
+        return Spectrum(n, 2 * _strongest_line(spinor * weights, sidebands) % 1, tunes, harmonics)
 
 
 def _strongest_line(signals: np.ndarray, sidebands: float = 0.0) -> float:
@@ -157,8 +179,8 @@ def _strongest_line(signals: np.ndarray, sidebands: float = 0.0) -> float:
 
 def _crossings(
     before: Spectrum, after: Spectrum, numbers: np.ndarray, n_turns: int
-) -> list[tuple[float, float, str]]:
-    """For each resonance between two samples: its likely loss, its place and its name."""
+) -> list[tuple[float, float, Resonance]]:
+    """For each resonance between two samples: its likely loss, its place and which it is."""
     ends = np.array([each.spin_tune - numbers @ each.tunes for each in (before, after)])
     ends -= ends.round()
     # Near a resonance of strength ε at the distance d, its harmonic tilts n by ε/d.
@@ -169,6 +191,6 @@ def _crossings(
     for k in np.flatnonzero((ends[0] * ends[1] < 0) & (steps < _LARGEST_STEP)):
         strength = tilts[k] * np.abs(ends[:, k]).prod() / steps[k]
         harm = 1 - abs(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
-        name = str(spin_resonance(before.spin_tune, before.tunes, numbers[k]))
-        found.append((float(harm), abs(ends[0, k]) / steps[k], name))
+        resonance = spin_resonance(before.spin_tune, before.tunes, numbers[k])
+        found.append((float(harm), abs(ends[0, k]) / steps[k], resonance))
     return found

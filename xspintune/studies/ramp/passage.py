@@ -25,7 +25,7 @@ from .tally import Means, Tally
 
 FEWEST_PARTICLES = 64
 # Work is in cycles of a processor, as `Tables.work` estimates them.
-_WORK_AN_ELEMENT = 2.5e6  # about what fitting the maps takes; the first batch may take as much
+_WORK_AN_ELEMENT = 1e7  # about what fitting the maps takes; the first batch may take as much
 _MOST_FIRST_PARTICLES = 1024
 _DEFAULT_WORK, _WORK_A_STAGE, _WORK_OF_ROWS = 3e11, 3e9, 5e9
 _MOST_PARTICLES, _MOST_IN_A_BATCH = 2**17, 2**13

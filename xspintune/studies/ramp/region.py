@@ -9,6 +9,7 @@ import scipy.special
 
 from ...maps.basis import Basis, Region
 from ...maps.sections import Recipe
+from ...tracking.turn import COORDINATES, stacked
 from .beam import Beam
 from .frames import SmoothFrames
 from .generating_function import monomials
@@ -59,13 +60,14 @@ class RampRegion:
         rim = region._points(_TRIAL_PARTICLES, rng, on_rim=True) * amplitudes[:, None]
         excess = np.zeros(3)
         for place, own in optics.items():
-            coordinates = own.coordinates(rim * (shrinkage := survey.shrinkage(place)))
-            with survey.ring_at(place) as ring:
+            shrinkage = survey.shrinkage(place)
+            with survey.ring_at(place) as ring, ring.turn.tracking():
+                particles = ring.turn.probes(own.coordinates(rim * shrinkage))
                 for _ in range(_TRIAL_TURNS):
-                    coordinates = ring.turn.orbit(coordinates)
-                    coordinates[5] -= survey.gains(place)
-                    changes = np.abs(own.modes(coordinates)) / shrinkage - np.abs(rim)
-                    excess = np.maximum(excess, np.abs(changes).max(axis=1))
+                    ring.turn.advance(particles)
+                    particles.ptau -= survey.gains(place) * particles.beta0
+                    sizes = np.abs(own.modes(stacked(particles, COORDINATES))) / shrinkage
+                    excess = np.fmax(excess, np.abs(sizes - np.abs(rim)).max(axis=1))
         radii = region._within_bucket(_ROOM * amplitudes + np.where(beam.excited, 1, 2) * excess)
         return replace(region, radii=np.maximum(radii, _LEAST_RADIUS * beam.scales)[:n_modes])
 

@@ -98,10 +98,11 @@ class StretchFitter:
             # A step that turns the spins by more over the span needs more nodes than there are.
             turning = np.ptp(self.survey.schedule.g_gamma([span.first, span.last]))
             is_short = turning < 2 * min(len(self.survey.line.element_names) / 4, _MOST_STEPS)
-            if is_short and (stretch := self._stretch(frames, span, depth == _MOST_HALVINGS)):
+            if is_short and (stretch := self._stretch(frames, span, depth >= _MOST_HALVINGS)):
                 yield stretch
             else:
-                spans += [(half, depth + 1) for half in reversed(span.halves())]
+                depth += span.row(span.first) == span.row(span.last)
+                spans += [(half, depth) for half in reversed(span.halves())]
 
     def _new_polynomials(self, order: int) -> Polynomials | None:
         recipe, region = self.region.recipe(order), self.region

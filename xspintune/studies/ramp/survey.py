@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import xtrack as xt
@@ -67,14 +68,14 @@ class Survey:
         momenta = schedule.p0c(places), schedule.next_p0c(places, row)
         return self.moving_bucket * energy_gain(schedule.mass0, *momenta)
 
-    def frame_at(self, place: float) -> Frame:
+    def frame_at(self, place: float, row: int = 0) -> Frame:
         with self.ring_at(place) as ring:
-            if gain := float(self.gains(place)):
+            if gain := float(self.gains(place, row)):
                 return frame_in_moving_bucket(ring, gain, self.schedule.where(place))
             return Frame(ring.optics, ring.tunes)
 
     def frames_for(self, beam: Beam) -> list[SmoothFrames]:
-        """For the whole ramp, found once. They hold the beam to some percent, or the optics jump."""
+        """For the whole ramp, found once. Unless the optics jump, they are good to a percent."""
         if self._frames:
             return self._frames
         found: list[SmoothFrames] = []
@@ -83,7 +84,7 @@ class Survey:
         while spans:
             span, depth = spans.pop()
             places = [span.place(x) for x in _NODES]
-            frames = self._frames_at(places, start)
+            frames = self._frames_at(span, places, start)
             parabola = SmoothFrames(span, _NODES[::2], frames[::2])
             if all(
                 _agree(parabola.at(place), frame, beam, self.shrinkage(place))
@@ -91,7 +92,8 @@ class Survey:
             ):
                 found.append(SmoothFrames(span, _NODES, frames))
             elif depth < _MOST_HALVINGS:
-                spans += [(half, depth + 1) for half in reversed(span.halves())]
+                depth += span.row(span.first) == span.row(span.last)
+                spans += [(half, depth) for half in reversed(span.halves())]
                 continue
             else:
                 found.append(SmoothFrames(span, _NODES[2:3], frames[2:3]))
@@ -121,15 +123,16 @@ class Survey:
                     "of transition apart."
                 )
 
-    def _frames_at(self, places: list[float], start: Frame) -> list[Frame]:
-        frames = [start]
-        for earlier, place in zip(places, places[1:], strict=False):
+    def _frames_at(self, span: Span, places: list[float], start: Frame) -> list[Frame]:
+        frames = [self.frame_at(span.first, span.row(span.first)).continuing(start)]
+        for earlier, place in pairwise(places):
             try:
                 with self.ring_at(place):
                     pass
             except SpinError as error:
                 raise self._why_unstable(earlier, place, error) from error
-            frames.append(self.frame_at(place).continuing(frames[-1]).continuing(start))
+            frame = self.frame_at(place, span.row(place))
+            frames.append(frame.continuing(frames[-1]).with_phases_of(frames[0]))
             self._require_no_stop_band(frames[-2:], earlier, place)
         return frames
 

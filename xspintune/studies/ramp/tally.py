@@ -43,6 +43,8 @@ class Tally:
 
     def add(self, rows: np.ndarray, measured: np.ndarray, region: RampRegion, first: int) -> None:
         """`first` is the number of the first particle in the `measured` ones."""
+        if not rows.size:
+            return
         if not first:
             if not self.witnesses.size:
                 self.witnesses = np.zeros((len(self.sums), *measured[..., :N_WITNESSES].shape[1:]))
