@@ -32,7 +32,8 @@ def ramp(table: xt.Table, ax: Any = None, *, against: str | None = None) -> Any:
     ax.plot(x, table["polarization"], c="C1", lw=0.8, label="polarization")
     ax.plot(x, along, c="C0", label=r"$\langle S\cdot n\rangle$")
     ax.fill_between(x, *np.clip([along - error, along + error], -1, 1), fc="C0", alpha=0.25)
-    losses, labelled = losses_of(table), []
+    losses = losses_of(table)
+    labelled: list[float] = []
     for name, g_gamma, resonance in zip(losses.name, losses.g_gamma, losses.resonance, strict=True):
         place = g_gamma if against == "g_gamma" else table[against, name]
         is_clear = all(abs(place - other) > _LABEL_WIDTH * np.ptp(x) for other in labelled)

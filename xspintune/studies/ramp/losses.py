@@ -112,7 +112,7 @@ class ResonanceFinder(NamedTuple):
         state, ends = kernel.new_state(measured[flight.COORDINATES]), self.rows[[first, last]]
         numbers = harmonics_up_to(_ORDERS[np.count_nonzero(self.excited)], self.excited)
         while True:
-            turns, states = np.unique(np.linspace(*ends, _SAMPLES).astype(int)), [state]
+            turns, states = np.unique(np.linspace(ends[0], ends[1], _SAMPLES).astype(int)), [state]
             for earlier, turn in pairwise(turns.tolist()):
                 states.append(self.maps.advanced(states[-1], earlier, turn))
             points = (each[kernel.COORDINATES] for each in states)
@@ -190,7 +190,7 @@ def _crossings(
     steps = np.abs(ends).sum(axis=0)
     for k in np.flatnonzero((ends[0] * ends[1] < 0) & (steps < _LARGEST_STEP)):
         strength = tilts[k] * np.abs(ends[:, k]).prod() / steps[k]
-        harm = 1 - abs(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
+        harm = 1 - np.abs(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
         resonance = spin_resonance(before.spin_tune, before.tunes, numbers[k])
         found.append((float(harm), abs(ends[0, k]) / steps[k], resonance))
     return found

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ...errors import ParticleLostError, SpinError, TorusError
+from ...errors import ParticleLostError, SpinError
 from ...numerics import effort, fourier
-from ...torus.invariant import TorusFinder
 from ...torus.torus import Torus
 from . import kernel
 from .beam import Beam
 from .checkpoint import Checkpoint, Progress
+from .first_torus import first_torus
 from .flight import Crew, Stage, new_flight
 from .frames import SmoothFrames
 from .frozen_ring import turns_to_resolve
@@ -32,7 +32,6 @@ _MOST_PARTICLES, _MOST_IN_A_BATCH = 2**17, 2**13
 _TURNS_A_STOP = 2**15
 _MOST_GROWTHS, _MOST_CUTS, _CUT_FACTOR = 4, 5, 0.75
 _PATIENCE, _LEAST_GAIN = 4, 0.8  # so many doublings should cut the scatter to a quarter
-_TORUS_TOL = 1e-6
 # Shares of the tolerance.
 _OF_N, _OF_THE_LOST, _OF_SAMPLING = 0.5, 0.1, 0.25
 
@@ -58,7 +57,7 @@ class Passage:
     bar: tqdm
 
     def run(self) -> Means:
-        self._fit_maps(self.checkpoint and self.checkpoint.saved)
+        self._fit_maps(self.checkpoint.saved if self.checkpoint else None)
         try:
             while (count := self._next_count()) > 0:
                 self._fly(count)
@@ -69,7 +68,9 @@ class Passage:
 
     @property
     def _means(self) -> Means:
-        return self.progress.tally.means(self.beam, self.maps.diffusion)
+        schedule = self.survey.schedule
+        n_crossings = max(1, np.ptp(schedule.g_gamma(np.arange(len(schedule.clock)))))
+        return self.progress.tally.means(self.beam, self.maps.diffusion, n_crossings)
 
     @property
     def frames(self) -> list[SmoothFrames]:
@@ -94,9 +95,14 @@ class Passage:
                 self.region = replace(self.region, radii=saved.radii) if saved else self.region
                 self.maps = self._fitted(self.region)
                 break
-            except ParticleLostError:
-                if saved or attempt == _MOST_CUTS or not self.beam.gaussian.any():
+            except ParticleLostError as error:
+                if saved or not self.beam.gaussian.any():
                     raise
+                if attempt == _MOST_CUTS:
+                    raise ParticleLostError(
+                        f"More than {self.beam.tail:.0%} of the beam does not get round the ring, "
+                        f"so make it smaller. {error}"
+                    ) from error
                 self.beam = replace(self.beam, cut=_CUT_FACTOR * self.beam.cut)
         self.progress = saved or Progress(self.beam.cut, self.region.radii, 0, tally)
 
@@ -207,31 +213,10 @@ class Passage:
         actions, angles, dither = beam.sample(first, last)
         modes = np.sqrt(2 * actions) * np.exp(1j * angles)
         if self.survey.options.torus == "nonlinear" and not beam.gaussian.any():
-            self._torus = self._torus or self._first_torus()
+            how = self.maps.frozen(0), self._limit, self.survey.moving_bucket
+            self._torus = self._torus or first_torus(beam.actions, self.frames[0].at(0), *how)
             modes = self._torus.at(angles)
         return new_flight(optics.coordinates(modes), dither)
-
-    def _first_torus(self) -> Torus:
-        (optics, tunes), tables = self.frames[0].at(0), self.maps.frozen(0)
-
-        def orbit_map(modes: np.ndarray) -> np.ndarray:
-            effort.spend(tables.work * modes.shape[1] / 2000)
-            state = kernel.advanced(kernel.new_state(optics.coordinates(modes)), tables, 1).state
-            if not (state[kernel.EXTENTS] < self.region.limits[:, None]).all():
-                raise ParticleLostError("The motion leaves the region where the maps were fitted.")
-            return optics.modes(state[kernel.COORDINATES])
-
-        try:
-            finder = TorusFinder(orbit_map, tunes, np.zeros(3), _TORUS_TOL, limit=self._limit)
-            with np.errstate(all="ignore"):  # beyond the last torus the steps diverge
-                return finder.find(self.beam.actions)
-        except TorusError as error:
-            bucket = " Check that jzeta lies in the RF bucket" if self.beam.actions[2] else ""
-            if bucket:
-                bucket += ", which shrinks as it accelerates." if self.survey.moving_bucket else "."
-            raise TorusError(
-                f"{error}{bucket} With torus='linear', the ramp starts on the linear torus instead."
-            ) from error
 
     def _all_lost(self, flight: np.ndarray, first: int, last: int) -> SpinError:
         beyond = np.nan_to_num(flight[kernel.EXTENTS] / self.region.limits[:, None], nan=np.inf)

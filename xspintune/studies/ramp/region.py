@@ -95,7 +95,7 @@ class RampRegion:
         return np.append(np.minimum(self._lost_at, _MOST_GROWTH) ** 2, [1] * (3 - len(self.radii)))
 
     def holds(self, extents: np.ndarray) -> np.ndarray:
-        return (extents <= _BEYOND**2).all(axis=0)
+        return np.max(extents, axis=0) <= _BEYOND**2
 
     def grown(self, extents: np.ndarray, spared: float) -> "RampRegion | None":
         """To hold all but the share `spared` of the particles with these `extents`, and those that

@@ -13,7 +13,7 @@ from scipy import constants
 from ... import _xtrack
 from ...errors import SpinError
 from ...field.options import Options
-from ...lines.settings import ENERGIES, momenta
+from ...lines.settings import ENERGIES
 from ...numerics.arguments import real_array
 from ..scan.plan import Plan
 
@@ -60,13 +60,14 @@ class Schedule:
         particle: Any = line.particle_ref
         given = given or {"p0c": particle.p0c[0]}
         groups = [{n: real_array(n, v) for n, v in each.items()} for each in (given, variables)]
-        unit, duration = ("turns", turns) if seconds is None else ("seconds", seconds)
+        unit = "turns" if seconds is None else "seconds"
+        duration: Any = turns if seconds is None else seconds
         clock = _clock(unit, real_array(unit, duration), groups[0] | groups[1])
         tables = [{name: _on(clock, values) for name, values in each.items()} for each in groups]
-        plan = Plan.checked(line, options, (0, 0, 0), *tables)
+        plan = Plan.checked(line, options, (0, 0, 0), tables[0], tables[1])
+        length: Any = _xtrack.tracked_length(line)
         species = float(particle.mass0), float(particle.anomalous_magnetic_moment[0])
-        momenta(line, plan.names[0], plan.settings[:, 0])
-        schedule = cls(plan, clock, seconds is not None, *species, _xtrack.tracked_length(line))
+        schedule = cls(plan, clock, seconds is not None, *species, length)
         if np.diff(schedule.turns).min() < 1 - _ROUNDING or schedule.turns[-1] > MOST_TURNS:
             raise SpinError(
                 f"These {unit} make {schedule.turns[-1]:.6g} turns, and the shortest step has "

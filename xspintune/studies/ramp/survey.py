@@ -140,12 +140,12 @@ class Survey:
         before, after = (_STOP_BANDS @ frame.tunes for frame in frames)
         is_crossed = np.floor(before) != np.floor(after)
         is_crossed[-1] &= any(np.abs(f.optics.w_matrix[:2, 2:4]).max() > _COUPLED for f in frames)
-        for band in np.flatnonzero(is_crossed):
-            share = (np.floor(max(before[band], after[band])) - before[band]) / (after - before)[
-                band
-            ]
+        if is_crossed.any():
+            before, after = before[is_crossed], after[is_crossed]
+            shares = (np.floor(before) + (after > before) - before) / (after - before)
+            share, m = shares.min(), _STOP_BANDS[is_crossed][shares.argmin()]
             tunes = frames[0].tunes % 1 + share * (frames[1].tunes - frames[0].tunes)
-            raise self._stop_band(tunes, _STOP_BANDS[band], first + share * (last - first))
+            raise self._stop_band(tunes, m, first + share * (last - first))
 
     def _why_unstable(self, good: float, bad: float, error: SpinError) -> SpinError:
         """By the tunes at the edge of the stable places."""

@@ -64,8 +64,8 @@ def table_of(passage: Passage, means: Means) -> Table:
     )
     columns = _settings(schedule, turns) | dict(zip(RESULT_COLUMNS, results, strict=True))
     reason = _reason(passage, means)
-    summary = (float(means.s_dot_n[-1]), float(means.error[-1]), not reason, reason)
-    summary += (passage.progress.n_done, maps.error)
+    transmission = float(means.s_dot_n[-1]), float(means.error[-1])
+    summary = (*transmission, not reason, reason, passage.progress.n_done, maps.error)
     attributes = dict(zip(SUMMARY, summary, strict=True)) | {"xspintune_format": FORMAT_VERSION}
     return Table(columns | attributes, col_names=list(columns))
 
@@ -98,7 +98,7 @@ def _reason(passage: Passage, means: Means) -> str:
     causes = {
         sampling: means.sampling_error[-1],
         f"The maps could be fitted only within {passage.maps.error:.0e}. Lower the actions.": max(
-            passage.maps.diffusion, passage.maps.error * _TURNS_OF_ERROR
+            means.map_error[-1], passage.maps.error * _TURNS_OF_ERROR
         ),
         "The ramp starts or ends on a spin resonance, where n is not resolved. Move its ends a "
         "little.": means.n_error[-1],

@@ -27,6 +27,7 @@ class Means(NamedTuple):
     lost: np.ndarray
     sampling_error: np.ndarray
     n_error: np.ndarray
+    map_error: np.ndarray
     error: np.ndarray
 
 
@@ -56,7 +57,8 @@ class Tally:
         values = np.concatenate([*parts, along * mean_n, measured[:, flight.SPIN]], axis=1)
         self.sums[rows] += values.reshape(len(rows), _SPIN.stop, -1, N_SETS).sum(axis=2)
 
-    def means(self, beam: Beam, diffusion: float) -> Means:
+    def means(self, beam: Beam, diffusion: float, n_crossings: float) -> Means:
+        """The errors of the spin maps cause this `diffusion`, over so many like resonances."""
         totals = self.sums.sum(axis=2).T
         counts, held = totals[_COUNT], np.maximum(totals[_HELD], 1)
         means = totals / held
@@ -65,7 +67,10 @@ class Tally:
         # A narrow range of actions that no particle has hit holds about one, which may be flipped.
         sampling_error += 2 / counts * beam.gaussian.any()
         lost = 1 - totals[_HELD] / counts
-        error = sampling_error + means[_N_ERROR] + 2 * (lost + beam.tail) + diffusion + _ROUNDING
+        # Where spins leave n at a real resonance, the error of its strength acts at first order.
+        across = np.sqrt(np.maximum(1 - means[_S_DOT_N] ** 2, 0))
+        map_error = diffusion + across * np.sqrt(diffusion / n_crossings) + _ROUNDING
+        error = sampling_error + means[_N_ERROR] + 2 * (lost + beam.tail) + map_error
         polarization = (means[_POLARIZATION] * rotations.normalized(means[_MEAN_N])).sum(axis=0)
         p_lim = np.minimum(np.linalg.norm(means[_MEAN_N], axis=0), 1)
         return Means(
@@ -77,5 +82,6 @@ class Tally:
             lost,
             sampling_error,
             means[_N_ERROR],
+            map_error,
             np.minimum(error, 2),
         )
