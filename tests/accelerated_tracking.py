@@ -60,10 +60,11 @@ def mean_s_dot_n(field, particles):
     return float((field.n(*angles) * spins).sum(axis=-1).mean())
 
 
-def booster(snakes=(), kick=0.0, k2l=0.0, voltage=0.0):
+def booster(snakes=(), kick=0.0, k2l=0.0, voltage=0.0, helix=0.0):
     """Eight cells with thin lenses, which track quickly. Protons at G·γ = 20.5, tunes near 2.3.
 
-    `snakes` are (cell, axis, angle). `kick` distorts the vertical orbit.
+    `snakes` are (cell, axis, angle). `kick` distorts the vertical orbit, and so does a
+    helical dipole with the field `helix`.
     """
     env = xt.Environment()
     env.vars.update({"kqf": 0.39, "kqd": -0.38, "kick": kick, "skew": 0.0, "voltage": voltage})
@@ -76,6 +77,9 @@ def booster(snakes=(), kick=0.0, k2l=0.0, voltage=0.0):
     names = []
     for cell in range(8):
         names += [env.new(f"cell{cell}", xt.Marker), "qf", "mb", "qd", *["odd"] * (cell == 2), "mb"]
+    if helix:
+        env.elements["helix"] = xst.HelicalDipole(length=0.8, field=helix)
+        names.insert(12, "helix")
     line = env.new_line(components=[*names, "rf"])
     line.particle_ref = xt.Particles("proton", p0c=1e9, anomalous_magnetic_moment=1.79284734463)
     line.particle_ref.p0c = momentum_at(line, 20.5)

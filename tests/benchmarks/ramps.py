@@ -40,6 +40,7 @@ CASES = {
         300,
     ),
     "overlapping resonances": ({"snakes": [(1, S, 0.1)]}, {"jy": 1e-4}, (17.5, 23.5), 300),
+    "a helix fixed in tesla": ({"helix": 5.0}, {"jy": 1e-6}, (6.5, 10.5), 1000),
     "sextupoles, two modes": ({"k2l": 0.3}, {"jx": 1e-6, "jy": 1e-7}, (21.5, 22.1), 2000),
     "bucket at rest": ({"voltage": 2e6}, {"jy": 1e-7, "jzeta": 1e-4}, (21.6, 22.05), 1000),
 }
