@@ -50,14 +50,22 @@ def tracked_transmission(line, actions, p0c, variables=None, count=16, method="4
     return mean_s_dot_n(xst.spin_field(line, **damped, method=method), particles)
 
 
-def mean_s_dot_n(field, particles):
-    """Each particle takes the n of the field's torus at its own linear phases."""
-    twiss = field.line.twiss(method=field.method)
-    normal = twiss.get_normalized_coordinates(particles)
-    angles = [np.arctan2(-normal[f"p{mode}_norm"], normal[f"{mode}_norm"]) for mode in "xy"]
-    angles.append(np.arctan2(-normal.pzeta_norm, normal.zeta_norm))
-    spins = np.stack([particles.spin_x, particles.spin_y, particles.spin_z], axis=-1)
-    return float((field.n(*angles) * spins).sum(axis=-1).mean())
+def mean_s_dot_n(field, particles, n_turns=200):
+    """Without synchrotron motion, each particle takes the torus's n at its own linear phases.
+
+    Chromaticity swings those phases. Then the particles are tracked on at the last energy, where
+    the mean of a spin over the turns is (S·n)·⟨n⟩.
+    """
+    if field.method == "4d":
+        normal = field.line.twiss4d().get_normalized_coordinates(particles)
+        angles = [np.arctan2(-normal[f"p{mode}_norm"], normal[f"{mode}_norm"]) for mode in "xy"]
+        spins = np.stack([particles.spin_x, particles.spin_y, particles.spin_z], axis=-1)
+        return float((field.n(*angles) * spins).sum(axis=-1).mean())
+    particles.at_turn = 0  # where the monitor starts
+    field.line.track(particles, num_turns=n_turns, turn_by_turn_monitor=True)
+    record, window = field.line.record_last_track, np.hanning(n_turns) ** 2
+    spins = np.array([record.spin_x, record.spin_y, record.spin_z]).mean(axis=1)
+    return float(field.mean_n @ np.average(spins, axis=1, weights=window)) / field.p_lim**2
 
 
 def booster(snakes=(), kick=0.0, k2l=0.0, voltage=0.0, helix=0.0):
