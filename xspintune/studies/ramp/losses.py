@@ -4,7 +4,7 @@ A reversal of all spins is no loss, so losses are those of the size of ⟨S·n�
 recovers is none either: it only shows that n turns over at different energies across the beam.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -58,12 +58,12 @@ class Spectrum(NamedTuple):
     harmonics: np.ndarray
 
 
-def _lasting_drops(s_dot_n: np.ndarray) -> np.ndarray:
-    return -np.diff(np.maximum.accumulate(np.abs(s_dot_n[::-1]))[::-1])
+def _lasting_drops(values: np.ndarray) -> np.ndarray:
+    return -np.diff(np.maximum.accumulate(values[::-1])[::-1])
 
 
 def largest_losses(s_dot_n: np.ndarray) -> list[Loss]:
-    drops = _lasting_drops(s_dot_n)
+    drops = _lasting_drops(np.abs(s_dot_n))
     losses = []
     while drops.any():
         first = last = peak = int(np.argmax(drops))
@@ -105,8 +105,12 @@ class ResonanceFinder(NamedTuple):
     def _cause(self, loss: Loss, reach: int) -> tuple[float, str] | None:
         """The crossing within `reach` rows that Froissart and Stora's formula blames the most, for
         a particle that has lost much."""
-        before, after = self.witnesses[[loss.first, loss.last], flight.S_DOT_N]
-        witness = np.argmax(np.nan_to_num(np.abs(before) - np.abs(after), nan=-np.inf))
+        along = np.nan_to_num(self.witnesses[[loss.first, loss.last], flight.S_DOT_N])
+        before, after = along * np.sign(along.mean(axis=1, keepdims=True))
+        witness = np.argmax(before - after)
+        # The beam also loses if only some of its spins are reversed.
+        is_reversed = after[witness] < 0 and along[:, witness].prod() < 0
+        size: Callable = np.positive if is_reversed else np.abs
         first, last = max(loss.first - reach, 0), min(loss.last + reach, len(self.rows) - 1)
         measured = self.witnesses[first][:, [witness]]
         state, ends = kernel.new_state(measured[flight.COORDINATES]), self.rows[[first, last]]
@@ -122,13 +126,15 @@ class ResonanceFinder(NamedTuple):
                 break
             spins = (turned(each[kernel.ROTATION], measured[flight.SPIN])[:, 0] for each in states)
             along = np.nan_to_num([s @ each.n for s, each in zip(spins, spectra, strict=True)])
-            start = int(np.clip(np.argmax(_lasting_drops(along)) - 1, 0, _SAMPLES - 4))
+            start = int(
+                np.clip(np.argmax(_lasting_drops(size(along * along[0]))) - 1, 0, _SAMPLES - 4)
+            )
             state, ends = states[start], turns[[start, start + 3]]
 
         crossings = [
             (harm / (1 + resonance.order), harm, earlier + share * (turn - earlier), str(resonance))
             for (earlier, turn), pair in zip(pairwise(turns), pairwise(spectra), strict=True)
-            for harm, share, resonance in _crossings(*pair, numbers, turn - earlier)
+            for harm, share, resonance in _crossings(*pair, numbers, turn - earlier, size)
         ]
         _, harm, place, name = max(crossings, default=(0.0, 0.0, 0.0, ""))
         return (place, name) if harm > _LEAST_SHARE * loss.size else None
@@ -178,7 +184,7 @@ def _strongest_line(signals: np.ndarray, sidebands: float = 0.0) -> float:
 
 
 def _crossings(
-    before: Spectrum, after: Spectrum, numbers: np.ndarray, n_turns: int
+    before: Spectrum, after: Spectrum, numbers: np.ndarray, n_turns: int, size: Callable
 ) -> list[tuple[float, float, Resonance]]:
     """For each resonance between two samples: its likely loss, its place and which it is."""
     ends = np.array([each.spin_tune - numbers @ each.tunes for each in (before, after)])
@@ -190,7 +196,7 @@ def _crossings(
     steps = np.abs(ends).sum(axis=0)
     for k in np.flatnonzero((ends[0] * ends[1] < 0) & (steps < _LARGEST_STEP)):
         strength = tilts[k] * np.abs(ends[:, k]).prod() / steps[k]
-        harm = 1 - np.abs(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
+        harm = 1 - size(froissart_stora(strength, steps[k] / n_turns / (2 * np.pi)))
         resonance = spin_resonance(before.spin_tune, before.tunes, numbers[k])
         found.append((float(harm), abs(ends[0, k]) / steps[k], resonance))
     return found
