@@ -90,7 +90,8 @@ class ResonanceFinder(NamedTuple):
         """The ripples that follow a crossing count towards it. Some losses may find no name."""
         found: list[Crossing] = []
         for loss in losses:
-            nearby = (self._cause(loss, reach) for reach in _REACHES)
+            suspects = self._suspects(loss)
+            nearby = (self._cause(loss, reach, *each) for reach in _REACHES for each in suspects)
             middle = float(self.rows[loss.row - 1 : loss.row + 1].mean())
             turn, name = next(filter(None, nearby), (middle, ""))
             spacing = self.rows[loss.row] - self.rows[loss.row - 1]
@@ -102,15 +103,19 @@ class ResonanceFinder(NamedTuple):
                 found.append(Crossing(loss.size, loss.row, turn, name))
         return found
 
-    def _cause(self, loss: Loss, reach: int) -> tuple[float, str] | None:
-        """The crossing within `reach` rows that Froissart and Stora's formula blames the most, for
-        a particle that has lost much."""
-        along = np.nan_to_num(self.witnesses[[loss.first, loss.last], flight.S_DOT_N])
-        before, after = along * np.sign(along.mean(axis=1, keepdims=True))
-        witness = np.argmax(before - after)
-        # The beam also loses if only some of its spins are reversed.
-        is_reversed = after[witness] < 0 and along[:, witness].prod() < 0
-        size: Callable = np.positive if is_reversed else np.abs
+    def _suspects(self, loss: Loss) -> list[tuple[int, Callable]]:
+        """The particle that has lost the most, and the size of its S·n. A beam also loses if only
+        some spins are reversed, and then one of those follows, whose S·n counts with its sign."""
+        before, after = np.nan_to_num(self.witnesses[[loss.first, loss.last], flight.S_DOT_N])
+        suspects: list[tuple[int, Callable]] = [(int(np.argmax(abs(before) - abs(after))), np.abs)]
+        if (before * after).min() < 0 < (before * after).max():
+            suspects.append((int(np.argmin(before * after)), np.positive))
+        return suspects
+
+    def _cause(
+        self, loss: Loss, reach: int, witness: int, size: Callable
+    ) -> tuple[float, str] | None:
+        """The crossing within `reach` rows that Froissart and Stora's formula blames the most."""
         first, last = max(loss.first - reach, 0), min(loss.last + reach, len(self.rows) - 1)
         measured = self.witnesses[first][:, [witness]]
         state, ends = kernel.new_state(measured[flight.COORDINATES]), self.rows[[first, last]]
