@@ -25,6 +25,7 @@ from .studies.around import around_ring, field_at
 from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
 from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
 from .studies.matching import TargetPolarizationLimit, TargetSpinTune
+from .studies.ramp import ramp
 from .studies.resonances import (
     froissart_stora,
     jump_strengths,
@@ -76,6 +77,7 @@ __all__ = [
     "nearest_resonances",
     "optimize_snakes",
     "plot",
+    "ramp",
     "resonance_strengths",
     "scan",
     "single_resonance_model",

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..errors import SpinError
-from . import snake_arguments
+from . import ramp_arguments, snake_arguments
 
 # As in field/options.py, which imports xtrack. A test keeps them equal.
 ACTIONS = ("jx", "jy", "jzeta")
@@ -67,7 +67,8 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
 
     def command(name: str, summary: str) -> Any:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        _add_lattice(subparser, _range if name in ("scan", "snakes") else float)
+        energies = {"scan": _range, "snakes": _range, "ramp": ramp_arguments.values}
+        _add_lattice(subparser, energies.get(name, float))
         subparser.add_argument(
             "--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="write the table"
         )
@@ -95,6 +96,9 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     snakes = command("snakes", snake_arguments.SUMMARY)
     _add_solving(snakes, float, "NUMBER")
     snake_arguments.add_snake_options(snakes, _range, _count)
+    vary = _assignments(ramp_arguments.values, "NAME=VALUES")
+    ramp = command("ramp", ramp_arguments.SUMMARY)
+    ramp_arguments.add_ramp_options(ramp, _count, _file(_PLOT_SUFFIXES), vary)
     _add_sodom2(commands)
     arguments = parser.parse_args(_with_negative_values_joined(_with_sodom2_named(argv)))
     _require_distinct_files(arguments)

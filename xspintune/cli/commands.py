@@ -230,7 +230,9 @@ def run(arguments: Namespace) -> int:
     for name, default in (vars(Options()) | limits).items():
         if getattr(arguments, name, None) is None:
             setattr(arguments, name, default)
-    from .snake_command import snakes  # which builds on this module
+    from .ramp_command import ramp  # these two build on this module
+    from .snake_command import snakes
 
     commands = {"check": check, "solve": solve, "scan": scan, "snakes": snakes, "sodom2": sodom2}
+    commands["ramp"] = ramp
     return commands[arguments.command](arguments)

@@ -2,6 +2,7 @@
 
 from .fields import around_ring, n_against_angle, n_on_sphere
 from .figures import new_figure as new_figure
+from .ramps import ramp
 from .scans import p_lim, scan_map, spin_tune
 from .schemes import snake_schemes
 
@@ -10,6 +11,7 @@ __all__ = [
     "n_against_angle",
     "n_on_sphere",
     "p_lim",
+    "ramp",
     "scan_map",
     "snake_schemes",
     "spin_tune",
