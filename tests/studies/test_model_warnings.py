@@ -27,6 +27,11 @@ def particles_of(line, count):
     return particles
 
 
+def short_ramp(line):
+    p0c = line.particle_ref.p0c[0] * np.array([1, 1 + 1e-6])
+    return xst.ramp(line, jy=JY, p0c=p0c, turns=20, method="6d", n_rows=2, with_progress=False)
+
+
 def match_twice(line):
     target = xst.TargetSpinTune(line, 0.3, jy=JY)
     for _ in range(2):
@@ -39,6 +44,7 @@ STUDIES = {
     "spin_action": lambda line: xst.spin_action(line, particles_of(line, 2), **ON_ELLIPSES),
     "stroboscopic_average": lambda line: xst.stroboscopic_average(line, jy=JY, tol=1e-5),
     "target": match_twice,
+    "ramp": short_ramp,
 }
 
 

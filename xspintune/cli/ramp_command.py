@@ -1,18 +1,15 @@
 """What ``xspintune ramp`` does."""
 
-import multiprocessing
-import os
 import sys
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 
 import numpy as np
 import xtrack as xt
 
 from .. import plot
 from ..studies import ramp as ramps
-from .commands import NOT_CONVERGED, _figure, _line, _show, _write_figure, _write_table
+from .inputs import prepared_line, workers_of
+from .outputs import NOT_CONVERGED, figure_for, show, write_figure, write_table
 
 _KEYWORDS = (
     *("jx", "jy", "jzeta", "nemitt_x", "nemitt_y", "sigma_z", "g_gamma", "turns", "seconds"),
@@ -23,17 +20,15 @@ _SHOWN_ROWS, _SHOWN_DIGITS = 11, 4
 
 
 def ramp(arguments: Namespace) -> int:
-    figure = _figure(arguments.plot)
+    figure = figure_for(arguments.plot)
     given = {name: getattr(arguments, name) for name in _KEYWORDS} | {"tol": arguments.ramp_tol}
     given["moving_bucket"] = {"yes": True, "no": False}.get(arguments.moving_bucket)
     for option, keyword in (("p0c", "p0c"), ("energy", "energy0")):
         if isinstance(values := getattr(arguments, option), list):
             given[keyword] = values
             setattr(arguments, option, values[0])
-    line = _line(arguments)
-    n_workers = min(arguments.workers, max(2, os.cpu_count() or arguments.workers))
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(n_workers, spawn) if n_workers > 1 else nullcontext() as executor:
+    line = prepared_line(arguments)
+    with workers_of(arguments) as executor:
         table = ramps.ramp(
             line,
             **{name: value for name, value in given.items() if value is not None},
@@ -44,10 +39,10 @@ def ramp(arguments: Namespace) -> int:
     try:
         _show_ramp(table, [name for name, _ in arguments.vary])
     finally:  # a closed pipe must not lose the results
-        _write_table(table, arguments.output)
+        write_table(table, arguments.output)
         if figure:
             plot.ramp(table, ax=figure.add_subplot())
-            _write_figure(figure, arguments.plot)
+            write_figure(figure, arguments.plot)
     return 0 if table.converged else NOT_CONVERGED
 
 
@@ -66,4 +61,4 @@ def _show_ramp(table: xt.Table, variables: list[str]) -> None:
 
 def _show_rounded(table: xt.Table, names: list[str], rounded: list[str]) -> None:
     texts = {name: np.char.mod(f"%.{_SHOWN_DIGITS}f", table[name]) for name in rounded}
-    _show(xt.Table({name: table[name] for name in ("name", *names)} | texts), names)
+    show(xt.Table({name: table[name] for name in ("name", *names)} | texts), names)

@@ -15,18 +15,14 @@ from ..studies.snake_schemes import optimize_snakes
 from ..studies.snake_schemes.named_snakes import full_snakes
 from ..studies.snake_schemes.scheme_table import FIGURES, angle_columns
 from .arguments import Range
-from .commands import (
-    NOT_CONVERGED,
-    _actions,
-    _amplitudes,
-    _figure,
-    _line,
-    _options,
-    _show,
-    _spread_over_a_grid,
-    _write_figure,
-    _write_table,
+from .inputs import (
+    actions_of,
+    amplitudes_of,
+    options_of,
+    prepared_line,
+    spread_over_a_grid,
 )
+from .outputs import NOT_CONVERGED, figure_for, show, write_figure, write_table
 
 _PASSED_ON = (
     "objective",
@@ -39,34 +35,34 @@ _PASSED_ON = (
 
 
 def snakes(arguments: Namespace) -> int:
-    figure, wishes = _figure(arguments.plot), _wishes(arguments)
+    figure, wishes = figure_for(arguments.plot), _wishes(arguments)
     given = {"p0c": arguments.p0c, "energy0": arguments.energy}
     energies: dict[str, Any] = {n: value for n, value in given.items() if isinstance(value, Range)}
     energies["g_gamma"] = arguments.g_gamma
-    _spread_over_a_grid([energies], arguments.max_points)
-    line = _line(arguments)
+    spread_over_a_grid([energies], arguments.max_points)
+    line = prepared_line(arguments)
     if not (names := arguments.optimize or full_snakes(line)):
         raise SpinError("The ring has no full snakes. Give the place of each with --snake.")
     table = optimize_snakes(
         line,
         names,
-        **_actions(line, arguments, _amplitudes(arguments)),
+        **actions_of(line, arguments, amplitudes_of(arguments)),
         **energies,
         **wishes,
         adiabatic_damping=arguments.adiabatic_damping,
         delta0=arguments.delta0,
         with_progress=sys.stderr.isatty(),
-        **_options(arguments),
+        **options_of(arguments),
     )
     try:
         _show_schemes(table)
     finally:  # a closed pipe must not lose the results
-        _write_table(table, arguments.output)
+        write_table(table, arguments.output)
         if figure:
             upper, lower = figure.subplots(2, sharex=True)
             plot.snake_schemes(table, ax=upper).label_outer()
             plot.snake_schemes(table, ax=lower, column="tune_shift").get_legend().remove()
-            _write_figure(figure, arguments.plot)
+            write_figure(figure, arguments.plot)
     return 0 if table.n_unconverged[0] < len(table.curves["present"]["p_lim"]) else NOT_CONVERGED
 
 
@@ -94,7 +90,7 @@ def _show_schemes(table: xt.Table) -> None:
     shown |= {name: np.degrees(column(name)).round(1) + 0.0 for name in angle_columns(table)}
     shown |= {name: np.char.mod("%.4f", column(name)) for name in FIGURES}
     shown["n_unconverged"] = column("n_unconverged")
-    _show(Table(shown), shown)
+    show(Table(shown), shown)
     print("The axes are in degrees from x towards s.")
     if table.present["closed_orbit_tune_error"] > table.tune_tolerance:
         print("The present scheme does not have the spin tune that the others keep.")

@@ -68,6 +68,20 @@ def model_warning(
     )
 
 
+def solved_model_warning(field_solver: FieldSolver, actions: np.ndarray, tol: float) -> str | None:
+    """For studies that only track. A tracked tune differs from a solved one for other reasons too,
+    so the torus is solved to `tol` with both kinds of models."""
+    if not first_order_models(Layout(field_solver.ring.line)):
+        return None
+    rough = field_solver.with_tolerance(max(field_solver.options.tol, tol))
+    try:
+        rough.prepare(actions[None])
+        field = rough.solve(actions)
+    except SpinError:  # such a study needs no solve, and so does not fail with one
+        return None
+    return model_warning(rough, actions, field.spin_tune, field) if field.converged else None
+
+
 def _largest_effect(
     ring: Ring, torus: Torus, layout: Layout, found: list[FirstOrderModel]
 ) -> float:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,10 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ...errors import SpinError, SpinWarning, warn_if_unconverged
+from ...errors import SpinError, SpinWarning, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import spin_of_rotation, warn_of_ring
+from ...field.field_solver import FieldSolver
+from ...field.model_error import solved_model_warning
 from ...field.options import ACTIONS, Options, checked_actions
 from ...files.safe_writing import PathLike
 from ...maps.kernel import thread_count
@@ -32,6 +34,7 @@ from .table import RESERVED_NAMES, table_of
 
 _OPTIONS = ("at", "method", "delta0", "torus", "orientation", "max_effort")
 _TURNS_A_ROW, _FEWEST_ROWS, _MOST_ROWS, _MOST_GIVEN_ROWS = 4096, 100, 2000, 100_000
+_NOTICEABLE_TUNE = 1e-6  # an error of the spin tune from first-order orbit models
 _TAIL = 0.05  # of tol, for the share of a Gaussian beam that lies beyond its outermost particles
 
 
@@ -136,6 +139,10 @@ def ramp(
                 warn_of_ring(ring, beam.actions + 2 * beam.emittances)
                 if checked.orientation:  # it is an error if that picks no sign
                     spin_of_rotation(ring.closed_orbit_rotation(), checked.orientation)
+        with survey.line_at(0), suppress(SpinError):
+            first = FieldSolver(line, survey.options)
+            typical = beam.actions + 2 * beam.emittances
+            warn_of_models(solved_model_warning(first, typical, _NOTICEABLE_TUNE))
         saved = None
         if checkpoint is not None:
             how = [getattr(survey.options, name) for name in _OPTIONS[:-1]]

@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import xobjects as xo
 
-from ...files.kernel_cache import BuildContext, cached_module
+from ...files.kernel_cache import cached_kernels
 from ...maps.sections import Recipe
 
 _HERE = Path(__file__).parent
@@ -142,38 +141,12 @@ def joined_sections(steps: np.ndarray, weights: np.ndarray, n_sections: int) -> 
 
 @functools.cache
 def load_kernels() -> Any:
-    def numbers(names: str, kind: Any = xo.Int64) -> list[xo.Arg]:
-        return [xo.Arg(kind, name=name) for name in names.split()]
-
-    def arrays(names: str, kind: Any = xo.Float64) -> list[xo.Arg]:
-        return [xo.Arg(kind, pointer=True, name=name) for name in names.split()]
-
-    arguments = {
-        "xst_turns": [
-            *numbers("n_particles n_turns n_modes n_terms n_sections n_iterations n_rows"),
-            *numbers("n_windows records"),
-            *numbers("first_x step_x", xo.Float64),
-            *arrays("parents factors", xo.Int64),
-            *arrays("orbit_table"),
-            *arrays("spin_table", xo.Float32),
-            *arrays("errors limits windows state sums history scratch"),
-        ],
-        "xst_join": [
-            *numbers("n_nodes n_fine n_probes n_knots n_sections"),
-            *arrays("weights steps step joined"),
-        ],
+    signatures = {
+        "xst_turns": "int64_t n_particles n_turns n_modes n_terms n_sections n_iterations n_rows"
+        " n_windows records; double first_x step_x; int64_t* parents factors; double* orbit_table;"
+        "float* spin_table; double* errors limits windows state sums history scratch;"
+        "int64_t most_lanes",
+        "xst_join": "int64_t n_nodes n_fine n_probes n_knots n_sections;"
+        "double* weights steps step joined; int64_t most_lanes",
     }
-    description = {
-        name: xo.Kernel(c_name=name, args=[*own, *numbers("most_lanes")])
-        for name, own in arguments.items()
-    }
-    headers = [(_HERE / name).read_text("utf-8") for name in ("ramp.h", "turns.h")]
-
-    def build(name: str) -> None:
-        BuildContext(_FLAGS).build_kernels(
-            description, module_name=name, sources=headers[:1], extra_include_dirs=[_HERE]
-        )
-
-    notice = "compiling the kernel for ramps. This takes seconds, once on each machine."
-    folder, name = cached_module("ramp", (_FLAGS, headers), build, notice)
-    return xo.ContextCpu().kernels_from_file(name, description, folder)
+    return cached_kernels("ramps", [_HERE / "ramp.h", _HERE / "turns.h"], signatures, _FLAGS)

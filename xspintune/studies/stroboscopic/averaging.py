@@ -9,7 +9,7 @@ import xtrack as xt
 from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
-from ...field.model_error import model_warning
+from ...field.model_error import solved_model_warning
 from ...field.options import Options, checked_actions
 from ...numerics.arguments import real_array, require_count, require_fraction
 from ...numerics.resonance_names import (
@@ -18,8 +18,6 @@ from ...numerics.resonance_names import (
     likeliest_spin_resonance,
 )
 from ...torus.torus import Torus
-from ...transport.first_order import first_order_models
-from ...transport.layout import Layout
 from . import spectra
 from .history import History
 
@@ -112,24 +110,9 @@ def stroboscopic_average(
         n_turns = min(2 * n_turns, max_turns)
     warn_of_ring(field_solver.ring, actions)
     if result.converged:
-        warn_of_models(_model_warning(field_solver, actions, result))
+        warn_of_models(solved_model_warning(field_solver, actions, result.spin_tune_error))
     warn_if_unconverged(result.reason)
     return result
-
-
-def _model_warning(
-    field_solver: FieldSolver, actions: np.ndarray, result: StroboscopicAverage
-) -> str | None:
-    """By a solved field, since a tracked tune also differs from a solved one for other reasons."""
-    if not first_order_models(Layout(field_solver.ring.line)):
-        return None
-    rough = field_solver.with_tolerance(max(field_solver.options.tol, result.spin_tune_error))
-    try:
-        rough.prepare(actions[None])
-        field = rough.solve(actions)
-    except SpinError:  # the average needs no solve, and so does not fail with one
-        return None
-    return model_warning(rough, actions, field.spin_tune, field) if field.converged else None
 
 
 def _analysed(history: History, start: Torus, n0: np.ndarray, tol: float) -> StroboscopicAverage:
