@@ -34,7 +34,7 @@ from .table import RESERVED_NAMES, table_of
 
 _OPTIONS = ("at", "method", "delta0", "torus", "orientation", "max_effort")
 _TURNS_A_ROW, _FEWEST_ROWS, _MOST_ROWS, _MOST_GIVEN_ROWS = 4096, 100, 2000, 100_000
-_NOTICEABLE_TUNE = 1e-6  # an error of the spin tune from first-order orbit models
+_NOTICEABLE_TUNE = 1e-7  # an error of the spin tune from first-order orbit models
 _TAIL = 0.05  # of tol, for the share of a Gaussian beam that lies beyond its outermost particles
 
 
