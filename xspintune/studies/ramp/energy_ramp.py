@@ -23,6 +23,8 @@ from ...numerics.arguments import require_count, require_fraction
 from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
 from ..beams.amplitudes import geometric_emittances
+from ..long_runs.executors import require_executor
+from ..scan.plan import checked_variables
 from .beam import N_SETS, Beam
 from .checkpoint import Checkpoint
 from .flight import Crew
@@ -114,16 +116,10 @@ def ramp(
     checked = _checked_options(options)
     Turn(line, checked.at)
     energies = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c}
-    variables = {} if variables is None else variables
+    variables = checked_variables(line, variables, RESERVED_NAMES, "ramp")
     schedule = Schedule.checked(line, checked, energies, variables, turns, seconds)
-    for name in set(schedule.plan.variables) & set(RESERVED_NAMES):
-        raise SpinError(
-            f"The variable {name!r} has the name of a column of the ramp. Drive it by another "
-            f"one, as in line['knob'] = 0; line[{name!r}] = 'knob', and ramp that."
-        )
     goal = _goal(tol, n_particles, max_particles, n_rows, schedule.n_turns)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise SpinError("executor takes a concurrent.futures executor or a Dask client.")
+    require_executor(executor)
     sizes = nemitt_x, nemitt_y, nemitt_zeta, sigma_z
 
     with ExitStack() as stack:

@@ -1,13 +1,12 @@
 """Particles on their way through the ramp, and what is measured on them at the table's rows."""
 
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import SpinError
 from ...maps.kernel import thread_count
+from ..long_runs.executors import as_finished, worker_count
 from . import kernel
 from .frozen_ring import averaged_axes, closed_orbit_axis, converged_axes, turned
 from .pieces import RampMaps
@@ -78,24 +77,12 @@ class Crew(NamedTuple):
 
     @classmethod
     def of(cls, executor: Any) -> "Crew":
-        if hasattr(executor, "get_executor"):  # a Dask client
-            return cls(executor.get_executor(pure=False), max(sum(executor.nthreads().values()), 1))
-        return cls(executor, getattr(executor, "_max_workers", None) or max(thread_count(), 8))
+        return cls(executor, worker_count(executor) or max(thread_count(), 8))
 
     def fly(self, stage: Stage, flight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n_blocks = -(-flight.shape[1] // kernel.BLOCK)
         shares = np.array_split(np.arange(n_blocks), min(self.n_workers, n_blocks))
         parts = np.split(flight, [kernel.BLOCK * share[0] for share in shares[1:]], axis=1)
-        futures = []
-        try:
-            futures = [self.executor.submit(Stage.flown, stage, part) for part in parts]
-            flights, rows = zip(*(future.result() for future in futures), strict=True)
-        except BrokenExecutor as error:
-            raise SpinError(
-                f"A worker of the executor died ({error}). Run the ramp again on a new one; with "
-                "checkpoint= it goes on where it stopped."
-            ) from error
-        finally:
-            for future in futures:
-                future.cancel()
+        finished = dict(as_finished(self.executor, stage.flown, parts))
+        flights, rows = zip(*(finished[number] for number in range(len(parts))), strict=True)
         return np.hstack(flights), np.concatenate(rows, axis=2)

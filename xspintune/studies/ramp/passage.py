@@ -189,8 +189,8 @@ class Passage:
             )
             arrived = replace(progress, flight=None, n_stops=0, n_done=progress.n_done + count)
             self.progress = arrived if is_last else progress
-            if self.checkpoint:
-                self.checkpoint.save_if_due(self.progress)
+            if self.checkpoint and self.checkpoint.file.is_due:
+                self.checkpoint.save(self.progress)
             self.bar.update((turn := int(own[-1])) - self.bar.n)
 
     def _has_grown(self, extents: np.ndarray) -> bool:

@@ -49,8 +49,6 @@ class Schedule:
     ) -> "Schedule":
         if (turns is None) == (seconds is None):
             raise SpinError("Give the ramp's duration either in turns or in seconds.")
-        if not isinstance(variables, Mapping):
-            raise SpinError("variables takes a dict, as in variables={'kqf': (first, last)}.")
         given = {name: value for name, value in energies.items() if value is not None}
         if not given and not variables:
             raise SpinError(

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...numerics import rotations
 from ...numerics.resonance_names import orbital_resonance, spin_resonance
-from .rows import TUNES, Row
+from ..long_runs.point_rows import Row
+from .rows import TUNES
 
 _ALIKE, _UNRIVALLED = 0.6, 0.75
 _NO_SHIFT = np.zeros(3, dtype=int)

@@ -14,7 +14,8 @@ from ...numerics import effort, fourier
 from ...numerics.resonance_names import harmonics_up_to
 from ...solver import adaptive
 from ...solver.batch import Solutions, solve_batch
-from .rows import Row, Rows, strongest_harmonics
+from ..long_runs.point_rows import Row, Rows
+from .rows import strongest_harmonics
 
 POINTS_A_BLOCK = 512
 _SAMPLES_A_BLOCK = 400_000

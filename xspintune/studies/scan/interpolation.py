@@ -19,12 +19,12 @@ from ...errors import SpinError
 from ...maps.along_parameter import MapsAlongParameter, Node
 from ...numerics import effort
 from ...numerics.resonance_names import harmonics_up_to, wrapped
+from ..long_runs.point_rows import Rows
 from . import bulk_rows
 from .path_settings import PathSettings
 from .paths import Path
 from .plan import Plan
 from .region_nodes import RegionNodes
-from .rows import Rows
 from .torus_nodes import TorusNodes
 
 _MOST_NODES = 40

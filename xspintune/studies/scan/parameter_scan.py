@@ -3,27 +3,27 @@
 import contextlib
 import warnings
 from collections.abc import Mapping
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
-from xtrack.progress_indicator import progress
 
-from ...errors import ConvergenceWarning, SpinError, SpinTransportWarning, SpinWarning
+from ...errors import SpinError, SpinTransportWarning, SpinWarning
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
 from ...field.options import Options
 from ...files.safe_writing import PathLike
-from ...files.tables import Table
 from ...lines.frozen_knobs import stale_knobs
 from ...tracking.turn import Turn
+from ..long_runs.executors import require_executor
+from ..long_runs.point_rows import all_rows, table_of_rows, warn_of_unconverged_points
 from .branches import follow
 from .checkpoint import Checkpoint
-from .plan import Plan
-from .rows import RESULT_COLUMNS, Rows
+from .plan import Plan, checked_variables
+from .rows import RESULT_COLUMNS
 from .size import MAX_POINTS, count_points, require_few_enough
 from .work import Worker
 
@@ -89,34 +89,26 @@ def scan(
     Turn(line, checked.at)  # faults that no setting of the scan can cure are errors, not rows
     parameters = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c, "delta0": delta0}
     parameters |= {"tune_shift_x": tune_shift_x, "tune_shift_y": tune_shift_y}
-    variables = {} if variables is None else variables
-    if not isinstance(variables, Mapping):
-        raise SpinError("variables takes a dict, as in variables={'kqf': values}.")
+    variables = checked_variables(line, variables, RESULT_COLUMNS)
     scanned = [jx, jy, jzeta, *parameters.values(), *variables.values()]
     require_few_enough(count_points(scanned), max_points)
     plan = Plan.checked(line, checked, (jx, jy, jzeta), parameters, variables, adiabatic_damping)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise SpinError("executor takes a concurrent.futures executor or a Dask client.")
+    require_executor(executor)
     saved = None if checkpoint is None else Checkpoint(checkpoint, line, plan)
-    rows: Rows = {} if saved is None else dict(saved.rows)
 
     worker = Worker(line, plan, None)
     if len(plan.groups) == 1:
         with plan.applied(line, 0) as point_options:
             worker.shared = FieldSolver(line, point_options)
             warn_of_ring(worker.shared.ring, plan.actions.max(axis=0))
-            if len(rows) < len(plan.actions):
+            if saved is None or len(saved.rows) < len(plan.actions):
                 worker.shared.prepare(plan.actions)
-    _solve_missing(worker, rows, executor, saved, with_progress)
-    table = _table(plan, rows)
+    solve = partial(worker.missing_rows, executor)
+    rows = all_rows(solve, len(plan.actions), saved, "Spin scan", with_progress)
+    follow(rows, plan.shape)
+    table = table_of_rows(plan.shape, plan.columns(), rows, RESULT_COLUMNS, FORMAT_VERSION)
     _warn_of_line(worker, table)
-    if (flagged := np.flatnonzero(~table.converged)).size:
-        warnings.warn(
-            f"{flagged.size} of {len(table)} points have not converged; see the columns "
-            f"`converged` and `reason`. Row {flagged[0]}: {table.reason[flagged[0]]}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    warn_of_unconverged_points(table)
     return table
 
 
@@ -138,47 +130,3 @@ def _warn_of_line(worker: Worker, table: xt.Table) -> None:
             messages.append((stale_knobs(line), SpinWarning))
     for category, text in {category: text for text, category in messages if text}.items():
         warnings.warn(text, category, stacklevel=3)
-
-
-def _solve_missing(
-    worker: Worker, rows: Rows, executor: Any, saved: Checkpoint | None, with_progress: bool
-) -> None:
-    """First in bulk wherever that works, and then the rest point by point."""
-    n_missing = len(worker.plan.actions) - len(rows)
-    if not n_missing:
-        return
-    ticks = iter(progress(range(n_missing), desc="Spin scan") if with_progress else ())
-    next(ticks, None)
-
-    def run(tasks: list[Any]) -> None:
-        with contextlib.closing(worker.results(tasks, executor, rows)) as results:  # type: ignore[type-var]
-            for finished in results:
-                n_before = len(rows)
-                rows.update(finished)
-                if saved is not None:
-                    saved.add(finished)
-                for _ in range(len(rows) - n_before):
-                    next(ticks, None)
-
-    try:
-        bulk = worker.bulk_tasks()
-        if tasks := [t for t in bulk if any(i not in rows for i in t.indices)]:
-            run(tasks)
-        single = worker.plan.tasks(left_out=rows if bulk else ())
-        if single := [task for task in single if any(i not in rows for i in chain(*task))]:
-            run(single)
-    finally:
-        if saved is not None:
-            saved.save()
-
-
-def _table(plan: Plan, rows: Rows) -> xt.Table:
-    ordered = [rows[index] for index in range(len(plan.actions))]
-    follow(ordered, plan.shape)
-    columns = {
-        "name": np.array([f"point_{index}" for index in range(len(ordered))]),
-        **plan.columns(),
-        **{name: np.array([row[name] for row in ordered]) for name in RESULT_COLUMNS},
-    }
-    attributes = {"grid_shape": list(plan.shape), "xspintune_format": FORMAT_VERSION}
-    return Table({**columns, **attributes}, col_names=list(columns))

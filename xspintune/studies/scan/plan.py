@@ -1,6 +1,6 @@
 """The points of a scan, how they are grouped into tasks, and how a line is set to one."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,6 @@ from ...field.options import ACTIONS, Options, checked_actions
 from ...lines.names import variable_names
 from ...lines.settings import ENERGIES, line_set_to, momenta
 from ...numerics.arguments import broadcast, real_array
-from .rows import RESULT_COLUMNS
 
 POINTS_A_TASK = 8
 TUNE_SHIFTS = ("tune_shift_x", "tune_shift_y")
@@ -51,7 +50,7 @@ class Plan:
         variables: Mapping[str, ArrayLike],
         adiabatic_damping: bool = False,
     ) -> "Plan":
-        _check_variables(line, variables)
+        """`variables` come from `checked_variables`."""
         given = {**parameters, **variables}
         values = {name: real_array(name, v) for name, v in given.items() if v is not None}
         _check_energies(line, values)
@@ -101,6 +100,11 @@ class Plan:
             tasks[-1].append(group)
         return tasks
 
+    def setting(self, index: int) -> dict[str, float]:
+        """The energy and the variables of a point."""
+        values = zip(self.names, self.settings[index].tolist(), strict=True)
+        return {name: value for name, value in values if name != "delta0"}
+
     @contextmanager
     def applied(self, line: xt.Line, index: int) -> Iterator[Options]:
         """Inside, the line is set for the point `index`. Yields that point's options."""
@@ -124,14 +128,20 @@ def _damping(line: xt.Line, columns: dict[str, np.ndarray]) -> np.ndarray:
     )
 
 
-def _check_variables(line: xt.Line, variables: Mapping[str, ArrayLike]) -> None:
+def checked_variables(
+    line: xt.Line, variables: object, columns: Collection[str], study: str = "scan"
+) -> Mapping[str, ArrayLike]:
+    """Each becomes a column in the table of the `study`, beside the `columns` of its results."""
+    if not isinstance(variables := {} if variables is None else variables, Mapping):
+        raise SpinError("variables takes a dict, as in variables={'kqf': values}.")
     variable_names(line, variables)
     for name in variables:
-        if name in (*ACTIONS, *ENERGIES, *TUNE_SHIFTS, *RESULT_COLUMNS, "delta0", "name"):
+        if name in (*ACTIONS, *ENERGIES, *TUNE_SHIFTS, *columns, "delta0", "name"):
             raise SpinError(
-                f"The variable {name!r} has the name of a column of the scan. Drive it by "
-                f"another one, as in line['knob'] = 0; line[{name!r}] = 'knob', and scan that."
+                f"The variable {name!r} has the name of a column of the {study}. Drive it by "
+                f"another one, as in line['knob'] = 0; line[{name!r}] = 'knob', and {study} that."
             )
+    return variables
 
 
 def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:

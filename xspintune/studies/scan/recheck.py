@@ -6,8 +6,9 @@ This is for checkpoints of format 1, which hold no fingerprint of their line.
 import numpy as np
 import xtrack as xt
 
+from ..long_runs.point_rows import Row, Rows
 from .plan import Plan
-from .rows import TUNES, Row, Rows
+from .rows import TUNES
 from .work import Worker
 
 _SPREAD_ROWS = 8  # beside those at the ends of each range

@@ -1,16 +1,14 @@
 """One row of a scan, as plain data that workers send and checkpoints keep."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 import xtrack as xt
 
 from ...field.spin_field import SpinField, data_of
 from ...numerics import fourier
+from ..long_runs.point_rows import Row
 
-Row = dict[str, Any]
-Rows = dict[int, Row]  # by their index in the scan
 _ERRORS = ("residual", "torus_error", "map_error", "spin_tune_error", "n_error")
 TUNES = ("qx", "qy", "qzeta")
 RESULT_COLUMNS = (

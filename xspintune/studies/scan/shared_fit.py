@@ -13,9 +13,9 @@ from ...numerics import fourier, rotations
 from ...torus.batch import Tori, find_tori
 from ...torus.normal_form import shifted_tunes
 from ...torus.torus import error_scales
+from ..long_runs.point_rows import Rows
 from . import bulk_rows
 from .region_nodes import points_within
-from .rows import Rows
 
 FEWEST_POINTS = 64
 _CHECKS_A_BLOCK = 4  # by tracking, beside those of all tori that leave the fitted region

@@ -1,29 +1,25 @@
 """Solving the tasks of a scan, here or on an executor."""
 
-import hashlib
-import pickle
-import threading
-import zlib
-from collections.abc import Container, Iterator
-from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Container, Generator, Iterator
+from contextlib import closing, suppress
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 
-from ... import _xtrack
 from ...errors import SpinError
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField
 from ...maps.fitted import FittedMaps
+from ..long_runs.executors import Parcel, as_finished
+from ..long_runs.point_rows import Rows
 from . import shared_fit
 from .interpolation import PathSolver
 from .paths import Path, paths_of, rotators_by_variable
 from .plan import Plan, Task, runs_of
-from .rows import Rows, failed_row, solved_row
+from .rows import failed_row, solved_row
 
 _POINTS_A_BULK_TASK = 4096
 
@@ -126,65 +122,37 @@ class Worker:
             rows[index] = failed_row(error)
         return near
 
+    def missing_rows(self, executor: Any, done: Container[int]) -> Generator[Rows, None, None]:
+        """First in bulk wherever that works, and then the rest point by point."""
+        bulk = self.bulk_tasks()
+        if tasks := [task for task in bulk if any(i not in done for i in task.indices)]:
+            yield from self.results(tasks, executor, done)
+        single = self.plan.tasks(left_out=done if bulk else ())
+        if single := [task for task in single if any(i not in done for i in chain(*task))]:
+            yield from self.results(single, executor, done)
+
     def results(self, tasks: list[Any], executor: Any, done: Container[int]) -> Iterator[Rows]:
         """The rows of tasks of either kind, as they are finished."""
-        if executor is not None:
-            yield from self._run_on(executor, tasks)
+        if executor is None:
+            for task in tasks:
+                is_bulk = isinstance(task, BulkTask)
+                yield from self.run_in_bulk(task, done) if is_bulk else [self.run(task)]
             return
-        for task in tasks:
-            is_bulk = isinstance(task, BulkTask)
-            yield from self.run_in_bulk(task, done) if is_bulk else [self.run(task)]
-
-    def _run_on(self, executor: Any, tasks: list[Any]) -> Iterator[Rows]:
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor(pure=False)
-        parcel = self._parcel()
-        futures = []
-        try:
-            futures = [executor.submit(_run_parcel, parcel, task) for task in tasks]
-            for future in as_completed(futures):
-                yield future.result()
-        except BrokenExecutor as error:
-            raise SpinError(
-                f"A worker of the executor died ({error}). Run the scan again on a new one; with "
-                "checkpoint= it goes on where it stopped."
-            ) from error
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def _parcel(self) -> bytes:
-        try:
-            line = _xtrack.pickled(self.line)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise SpinError(
-                f"The line cannot be sent to workers: {error}. Define its own classes and "
-                "functions in an importable module, or scan without an executor."
-            ) from error
-        contents = (line, self.plan, self.shared is not None, self.shared and self.shared.fitted)
-        return zlib.compress(pickle.dumps(contents), level=1)
-
-    @classmethod
-    def unpacked(cls, parcel: bytes) -> "Worker":
-        fitted: FittedMaps | None
-        pickled_line, plan, is_shared, fitted = pickle.loads(zlib.decompress(parcel))
-        line, shared = pickle.loads(pickled_line), None
-        # Workers share the cores already, and OpenMP hangs in a forked process.
-        line.build_tracker(_context=xo.ContextCpu(), compile=False)
-        if is_shared:
-            with plan.applied(line, 0) as options:
-                shared = FieldSolver(line, options)
-            shared.fitted = fitted
-        return cls(line, plan, shared)
+        fitted = self.shared and self.shared.fitted
+        parcel = Parcel(_worker, self.line, self.plan, self.shared is not None, fitted)
+        with closing(as_finished(executor, partial(_run_parcel, parcel), tasks)) as finished:
+            yield from (rows for _, rows in finished)
 
 
-# Each thread of a worker has a line of its own, and keeps it from one task to the next.
-_local = threading.local()
+def _worker(line: xt.Line, plan: Plan, is_shared: bool, fitted: FittedMaps | None) -> Worker:
+    shared = None
+    if is_shared:
+        with plan.applied(line, 0) as options:
+            shared = FieldSolver(line, options)
+        shared.fitted = fitted
+    return Worker(line, plan, shared)
 
 
-def _run_parcel(parcel: bytes, task: Any) -> Rows:
-    digest = hashlib.sha256(parcel).digest()
-    if getattr(_local, "digest", None) != digest:
-        _local.worker, _local.digest = Worker.unpacked(parcel), digest
-    blocks = _local.worker.results([task], None, ())
+def _run_parcel(parcel: Parcel[Worker], task: Any) -> Rows:
+    blocks = parcel.opened().results([task], None, ())
     return {index: row for rows in blocks for index, row in rows.items()}

@@ -7,8 +7,9 @@ import numpy as np
 from ...field.options import Options
 from ...numerics import effort, fourier
 from ...numerics.resonance_names import wrapped
+from ..long_runs.point_rows import Row, Rows
 from ..scan import bulk_rows
-from ..scan.rows import Row, Rows, failed_row
+from ..scan.rows import failed_row
 from .arcs import Arcs, one_turn
 from .space import Schemes
 

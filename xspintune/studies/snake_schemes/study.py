@@ -1,16 +1,13 @@
 """One search for schemes on one line: its arcs, the estimates, and the ranking by fields."""
 
-import itertools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
-from xtrack.progress_indicator import progress
 
 from ...errors import SpinError
 from ...tracking.turn import Turn
+from ..long_runs.progress import progress_of
 from ..scan.plan import Plan
 from .applying import present_phase, set_scheme
 from .arcs import arcs_between
@@ -51,7 +48,7 @@ class Study:
         self.snakes = sorted(snakes, key=lambda snake: (snake.place - start) % self.n_elements)
         places = np.array([snake.place - start for snake in self.snakes]) % self.n_elements
         self._phases = np.array([present_phase(line, snake) for snake in self.snakes])
-        with self._progress("Maps of the arcs", len(plan.actions)) as advance:
+        with progress_of("Maps of the arcs", len(plan.actions), self.with_progress) as advance:
             self.arcs, self._reasons = arcs_between(line, plan, places, advance)
         angles = np.array([float(snake.element.angle) for snake in self.snakes])
         periods = [np.pi if snake.is_full else 2 * np.pi for snake in self.snakes]
@@ -69,7 +66,7 @@ class Study:
         search, has_phases = self._search(wishes), bool(wishes.max_phase_shift)
         n_energies, modes = len(self.arcs.indices), np.count_nonzero(self.plan.actions[0]) - 1
         most = int(wishes.max_fields or _WHOLE_SCHEMES[modes] * n_energies + _MORE_FIELDS[modes])
-        with self._progress("Fields of the best schemes", most) as advance:
+        with progress_of("Fields of the best schemes", most, self.with_progress) as advance:
 
             def solve(schemes: Schemes, energies: np.ndarray) -> list[Point]:
                 points = self._solve(schemes, energies)
@@ -95,7 +92,7 @@ class Study:
         space = Space(self.arcs, self._present.angles, *wanted, self.plan.options.orientation)
         n_angles = space.n_free_axes + (len(self.snakes) - 1) * bool(wishes.max_phase_shift)
         most = int(wishes.max_estimates or usual_number(n_angles))
-        with self._progress("Estimates of schemes", most) as advance:
+        with progress_of("Estimates of schemes", most, self.with_progress) as advance:
             search = Search(self.arcs, space, OBJECTIVES[wishes.objective], advance)
             of_axes = most * space.n_free_axes**2 // max(n_angles, 1) ** 2
             search.vary_axes(self._present, max(of_axes, 1))
@@ -133,11 +130,3 @@ class Study:
             angles |= dict(zip(map(shifter_name, names), phases.tolist(), strict=True))
         error = tune_errors(self.arcs, scheme, spin_tune, self.plan.options.orientation)[0]
         return Result(angles, [every[index] for index in sorted(every)], float(error))
-
-    @contextmanager
-    def _progress(self, title: str, total: int) -> Iterator[Callable[[int], object]]:
-        """Yields what is to be told of each amount of work that is done."""
-        ticks = iter(progress(range(total), desc=title) if self.with_progress else ())
-        next(ticks, None)
-        yield lambda count: list(itertools.islice(ticks, count))
-        list(ticks)

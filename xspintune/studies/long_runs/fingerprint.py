@@ -1,4 +1,4 @@
-"""Digests of all in a line that can alter a scan's rows. They are the same in every process."""
+"""Digests of all in a line that can alter a result. They are the same in every process."""
 
 import contextlib
 import hashlib
@@ -12,7 +12,7 @@ import xtrack as xt
 
 from ... import _xtrack
 from ...errors import SpinError
-from .plan import Plan
+from ...lines.settings import line_set_to
 
 # A knob that was moved and put back may differ in the last bits.
 _DIGITS = 13
@@ -22,14 +22,14 @@ _OF_THE_REFERENCE = (
 )
 
 
-def fingerprint(line: xt.Line, plan: Plan) -> dict[str, str]:
+def fingerprint(line: xt.Line, setting: Mapping[str, float]) -> dict[str, str]:
     """A digest for each part of the line, under the words that name the part to a user.
 
-    It is taken at the scan's first point, since the scan overrides what it varies.
+    It is taken at the run's first `setting`, since the run overrides what it varies.
     """
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(SpinError):
-            stack.enter_context(plan.applied(line, 0))
+            stack.enter_context(line_set_to(line, setting))
         reference = _xtrack.reference_particle(line)
         parts = {
             "the order of its elements": list(line.element_names),

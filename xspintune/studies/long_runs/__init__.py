@@ -1,0 +1,1 @@
+"""What scans and ramps share because they take long: executors, checkpoints and progress."""
