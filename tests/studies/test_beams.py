@@ -187,7 +187,7 @@ def test_the_share_of_the_beam_past_the_aperture_counts_as_error():
     with pytest.warns(xst.ConvergenceWarning, match="lost at the element 'jaw'"):
         result = beam_polarization(line, nemitt_y=EMITTANCE * beta_gamma(line))
     assert not result.converged
-    assert result.error > np.exp(-2) / 2
+    assert result.error > np.exp(-2)
 
 
 def test_a_beam_without_emittance_is_fully_polarized(thin):

@@ -72,17 +72,36 @@ def test_the_errors_of_single_tori_count(rule):
     assert average_of(lambda *_: 0.5, [1, 0, 0], rule, error=0.03).error[0] >= 0.03 - 1e-12
 
 
-@every_rule
-def test_the_share_without_a_value_counts_as_error(rule):
-    def inside_aperture(jx, *_):
-        if jx > 2:
+def lost_where(is_lost):
+    def function(jx, *_):
+        if is_lost(jx):
             raise xst.ParticleLostError("Lost.")
         return 1.0
 
-    average = average_of(inside_aperture, [1, 0, 0], rule)
+    return function
+
+
+@every_rule
+def test_the_share_without_a_value_counts_as_error(rule):
+    average = average_of(lost_where(lambda jx: jx > 2), [1, 0, 0], rule)
     assert average.error[0] >= average.missing > 0.01
     if not isinstance(rule, AdaptiveGrid):  # which does not look for the edge of a constant
         assert average.missing == pytest.approx(np.exp(-2), rel=0.4)
+
+
+@pytest.mark.parametrize("edge", [1, 1.5, 2, 2.5, 3, 4, 5, 7, 8])
+def test_the_grid_does_not_understate_the_beam_beyond_an_aperture(edge):
+    average = average_of(lost_where(lambda jx: jx > edge), [1, 0, 0], AdaptiveGrid(1e-3, 1000))
+    assert 0.9 < average.missing / np.exp(-edge) < 3
+    assert average.error[0] >= average.missing
+    assert "Lost." in average.error_source
+
+
+def test_one_torus_that_fails_by_chance_is_no_lost_share():
+    rule = AdaptiveGrid(1e-3, 1000)
+    at_first_node = lost_where(lambda jx: np.isclose(jx, rule.n_sigma**2 / 8))
+    average = average_of(at_first_node, [1, 0, 0], rule)
+    assert (average.missing, average.error[0] < rule.tol) == (0, True)
 
 
 @every_rule

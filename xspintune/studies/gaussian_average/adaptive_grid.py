@@ -13,11 +13,10 @@ from . import cubic_basis
 from .cubic_basis import Node
 from .fourier_series import FourierSeries
 from .interface import BeamAverage, Integrand
-from .quasi_random import FEWEST_TORI, QuasiRandom
+from .quasi_random import FEWEST_TORI, TAIL, QuasiRandom
 from .sparse_grid import Sample, SparseGrid
 
 _BEYOND_THE_GRID = 0.02  # an error that a few hundred random tori undercut
-_TAIL = 0.01  # the share of tol that the beam beyond the outermost tori of one mode may take
 
 
 class AdaptiveGrid(NamedTuple):
@@ -33,12 +32,11 @@ class AdaptiveGrid(NamedTuple):
 
     @property
     def n_sigma(self) -> float:
-        """The largest amplitude at which a torus is asked for."""
-        return float(np.sqrt(-2 * np.log(_TAIL * self.tol)))
+        """The amplitude at which each axis of the grid ends."""
+        return float(np.sqrt(-2 * np.log(TAIL * self.tol)))
 
     def average(self, integrand: Integrand, emittances: np.ndarray) -> BeamAverage:
         n_sigma, n_modes = self.n_sigma, np.count_nonzero(emittances)
-        tail_error = 2 * _TAIL * self.tol * n_modes
 
         def sample(nodes: np.ndarray, weights: np.ndarray) -> Iterator[Sample | SpinError]:
             for each in integrand(emittances * (n_sigma * nodes) ** 2 / 2, weights):
@@ -55,19 +53,19 @@ class AdaptiveGrid(NamedTuple):
         left, averages = self.max_tori - len(grid.weights), []
         if grid.error > max(self.tol, _BEYOND_THE_GRID) and n_modes > 1 and left >= FEWEST_TORI:
             with suppress(SpinError):  # none of its tori has a value, but some of the grid's have
-                rule = QuasiRandom(self.tol - tail_error, left, n_sigma)
-                averages.append(rule.average(integrand, emittances))
+                averages.append(QuasiRandom(self.tol, left).average(integrand, emittances))
         else:
             grid.grow(self.max_tori)
-        best = min([*averages, _integral(grid)], key=lambda average: average.error.max())
-        return best._replace(error=best.error + tail_error)
+        averages.append(_integral(grid, tail_error=2 * TAIL * self.tol * n_modes))
+        return min(averages, key=lambda average: average.error.max())
 
 
-def _integral(grid: SparseGrid) -> BeamAverage:
+def _integral(grid: SparseGrid, tail_error: float) -> BeamAverage:
     # No basis function changes its sign, so the weights are also those of the quadrature.
     terms = ((grid.weights[node], surplus) for node, surplus in grid.surpluses.items())
     mean = FourierSeries.total(terms).coefficients.real.sum(axis=0)
-    return BeamAverage(mean, np.full(len(mean), grid.error), grid.missing, grid.error_source())
+    error = max(grid.error, grid.missing) + tail_error
+    return BeamAverage(mean, np.full(len(mean), error), grid.missing, grid.error_source())
 
 
 @cache

@@ -96,8 +96,22 @@ class SparseGrid:
 
     @property
     def missing(self) -> float:
-        """The weight of the nodes without samples. It understates a loss in the far tail."""
-        return sum(self.weights[node] for node in self.failures if node in self.remainders)
+        """The share of the beam without samples, as the interpolant of 1 there and 0 elsewhere.
+
+        A failure whose children all have samples was chance, and does not count. The edge may lie
+        anywhere in an unrefined node, so such a node never lowers the share. It errs upwards.
+        """
+        lost = {node for node in self.failures if node in self.remainders}
+        lost |= {up for node in lost for up in cubic_basis.parents(node) if up in self.failures}
+        surpluses: dict[Node, float] = {}
+        for node in self.weights if lost else ():
+            surpluses[node] = (node in lost) - sum(
+                cubic_basis.basis_at(other, node) * surpluses[other]
+                for other in cubic_basis.coarser_nodes(node)
+            )
+            if node in self.remainders:
+                surpluses[node] = max(surpluses[node], float(node in lost))
+        return float(np.clip(sum(self.weights[node] * s for node, s in surpluses.items()), 0, 1))
 
     def error_source(self) -> str:
         """What keeps the error from falling, with the remedy."""

@@ -23,9 +23,10 @@ from ...numerics.arguments import require_count, require_fraction
 from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
 from ..beams.amplitudes import geometric_emittances
+from ..gaussian_average import N_SETS
 from ..long_runs.executors import require_executor
 from ..scan.plan import checked_variables
-from .beam import N_SETS, Beam
+from .beam import Beam
 from .checkpoint import Checkpoint
 from .flight import Crew
 from .moving_bucket import WeakCavitiesError

@@ -11,7 +11,7 @@ from ...errors import ParticleLostError, SpinError
 from ...numerics import effort, fourier
 from ...torus.torus import Torus
 from . import kernel
-from .beam import Beam
+from .beam import DITHER, Beam
 from .checkpoint import Checkpoint, Progress
 from .first_torus import first_torus
 from .flight import Crew, Stage, new_flight
@@ -210,13 +210,13 @@ class Passage:
 
     def _start(self, first: int, last: int) -> np.ndarray:
         beam, optics = self.beam, self.frames[0].at(0).optics
-        actions, angles, dither = beam.sample(first, last)
+        actions, angles, sets = beam.sample(first, last)
         modes = np.sqrt(2 * actions) * np.exp(1j * angles)
         if self.survey.options.torus == "nonlinear" and not beam.gaussian.any():
             how = self.maps.frozen(0), self._limit, self.survey.moving_bucket
             self._torus = self._torus or first_torus(beam.actions, self.frames[0].at(0), *how)
             modes = self._torus.at(angles)
-        return new_flight(optics.coordinates(modes), dither)
+        return new_flight(optics.coordinates(modes), DITHER[:, sets])
 
     def _all_lost(self, flight: np.ndarray, first: int, last: int) -> SpinError:
         beyond = np.nan_to_num(flight[kernel.EXTENTS] / self.region.limits[:, None], nan=np.inf)

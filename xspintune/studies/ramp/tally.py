@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import rotations
+from ..gaussian_average import N_SETS, sampling_error
 from . import flight
-from .beam import CONFIDENCE, N_SETS, Beam
+from .beam import Beam
 from .region import RampRegion
 
 N_WITNESSES = 64
@@ -63,14 +64,13 @@ class Tally:
         counts, held = totals[_COUNT], np.maximum(totals[_HELD], 1)
         means = totals / held
         of_sets = self.sums[:, _S_DOT_N] / np.maximum(self.sums[:, _HELD], 1)
-        sampling_error = CONFIDENCE * of_sets.std(axis=1, ddof=1) / np.sqrt(N_SETS)
         # A narrow range of actions that no particle has hit holds about one, which may be flipped.
-        sampling_error += 2 / counts * beam.gaussian.any()
+        of_sampling = sampling_error(of_sets) + 2 / counts * beam.gaussian.any()
         lost = 1 - totals[_HELD] / counts
         # Where spins leave n at a real resonance, the error of its strength acts at first order.
         across = np.sqrt(np.maximum(1 - means[_S_DOT_N] ** 2, 0))
         map_error = diffusion + across * np.sqrt(diffusion / n_crossings) + _ROUNDING
-        error = sampling_error + means[_N_ERROR] + 2 * (lost + beam.tail) + map_error
+        error = of_sampling + means[_N_ERROR] + 2 * (lost + beam.tail) + map_error
         polarization = (means[_POLARIZATION] * rotations.normalized(means[_MEAN_N])).sum(axis=0)
         p_lim = np.minimum(np.linalg.norm(means[_MEAN_N], axis=0), 1)
         return Means(
@@ -80,7 +80,7 @@ class Tally:
             p_lim,
             means[_SPIN],
             lost,
-            sampling_error,
+            of_sampling,
             means[_N_ERROR],
             map_error,
             np.minimum(error, 2),
