@@ -1,5 +1,6 @@
 """Everything that xspintune raises or warns."""
 
+import inspect
 import warnings
 
 
@@ -31,13 +32,21 @@ class SpinTransportWarning(SpinWarning):
     """The line's spin transport is missing, wrong or too coarse for this result."""
 
 
-def warn_if_unconverged(reason: str, stacklevel: int = 2) -> None:
-    """`stacklevel` counts from our caller."""
-    if reason:
-        warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=stacklevel + 1)
+def warn(message: str | None, category: type[SpinWarning] = SpinWarning) -> None:
+    """If there is a `message`. It points to the user's line that called into this package."""
+    if not message:
+        return
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame:
+        if frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+def warn_if_unconverged(reason: str, stacklevel: int = 0) -> None:
+    warn(reason and f"Not converged. {reason}", ConvergenceWarning)
 
 
 def warn_of_models(message: str | None) -> None:
-    """Give the caller of our caller the text from `model_warning`, if there is one."""
-    if message:
-        warnings.warn(message, SpinTransportWarning, stacklevel=3)
+    warn(message, SpinTransportWarning)

@@ -8,7 +8,6 @@ import functools
 import hashlib
 import importlib
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -18,7 +17,7 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import _xtrack
-from ..errors import SpinWarning
+from ..errors import warn
 from ..files.kernel_cache import BuildContext, cache_folder, cached_module
 
 # One kernel holds all of these, so that most lines share it. Other classes add a kernel.
@@ -77,11 +76,9 @@ def _xsuite() -> Any:
     try:
         return importlib.import_module("xsuite")
     except (AttributeError, ImportError) as error:
-        warnings.warn(
+        warn(
             f"xsuite cannot be imported with xtrack {xt.__version__} ({error}), so its prebuilt "
-            "kernels are compiled instead. Install versions that match: pip install -U xsuite.",
-            SpinWarning,
-            stacklevel=2,
+            "kernels are compiled instead. Install versions that match: pip install -U xsuite."
         )
     stand_in: Any = ModuleType("xsuite")
     stand_in.get_suitable_kernel = lambda *arguments, **options: None

@@ -1,13 +1,12 @@
 """The spin motion on the closed orbit."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xtrack as xt
 
-from ..errors import SpinError, SpinTransportWarning, SpinWarning
+from ..errors import SpinError, SpinTransportWarning, warn
 from ..lines.frozen_knobs import stale_knobs
 from ..numerics import rotations
 from ..torus.normal_form import Ring
@@ -102,10 +101,9 @@ def _tunes_about(n0: np.ndarray, quaternions: np.ndarray) -> np.ndarray:
 
 
 def warn_of_ring(ring: Ring, actions: np.ndarray) -> None:
-    """Warn the caller of our caller if the line may not be the ring that they mean."""
-    for message in filter(None, (closure_warning(ring.line), stale_knobs(ring.line))):
-        warnings.warn(message, SpinWarning, stacklevel=3)
+    """If the line may not be the ring that the user means."""
+    warn(closure_warning(ring.line))
+    warn(stale_knobs(ring.line))
     with ring.turn.tracking():
         shortfall = transport_warning(ring.line, ring.twiss, tuple(actions))
-    if shortfall:
-        warnings.warn(shortfall, SpinTransportWarning, stacklevel=3)
+    warn(shortfall, SpinTransportWarning)

@@ -1,6 +1,5 @@
 """From particles to their actions and angles, and so to their n-axis and spin tune."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
-from ..errors import ConvergenceWarning, SpinError
+from ..errors import ConvergenceWarning, SpinError, warn
 from ..files.tables import Table
 from ..tracking.assumptions import require_own_kind
 from ..tracking.turn import COORDINATES, require_trackable, stacked
@@ -56,10 +55,8 @@ def locate_particles(line: xt.Line, particles: xt.Particles, **options: Any) -> 
 
     warn_of_ring(shared.ring, np.nanmax(numbers[:, :3], axis=0))
     if flagged := [reason for reason in reasons if reason]:
-        message = (
-            f"{len(flagged)} of {len(reasons)} particles have no converged field. {flagged[0]}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        count = f"{len(flagged)} of {len(reasons)}"
+        warn(f"{count} particles have no converged field. {flagged[0]}", ConvergenceWarning)
     columns = {
         "particle_id": np.array(alive.particle_id),
         **dict(zip(_NUMBERS, numbers.T, strict=True)),

@@ -1,13 +1,12 @@
 """`load`, which joins the readers and the choice of the reference particle."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import xtrack as xt
 
-from ..errors import SpinError, SpinWarning
+from ..errors import SpinError, warn
 from ..files.safe_writing import PathLike
 from .bmad import is_bmad, read_bmad
 from .file_decoding import read_text
@@ -74,11 +73,16 @@ def load_bmad_with_place(path: Path, place: str, limits: Limits) -> xt.Line:
     """A Bmad file's line with `bmad.PLACE_MARKER` at the exit of the element that Bmad calls
     `place`, or at its start if that is empty."""
     lattice = read_bmad([(path, read_text(path))], None, Beam(), limits, marked=place)
-    line, notes = build_line(lattice)
-    for note in notes:
-        warnings.warn(note, SpinWarning, stacklevel=2)
+    line = _built(lattice)
     set_reference_particle(line, lattice.beam, Beam())
     line.configure_spin("auto")
+    return line
+
+
+def _built(lattice: Lattice) -> xt.Line:
+    line, notes = build_line(lattice)
+    for note in notes:
+        warn(note)
     return line
 
 
@@ -103,10 +107,7 @@ def _read(
         elif any(is_bmad(*file) for file in files):
             read = read_bmad
         lattice = read(files, sequence, requested, limits)
-        line, notes = build_line(lattice)
-        for note in notes:
-            warnings.warn(note, SpinWarning, stacklevel=3)
-        return line, lattice.beam
+        return _built(lattice), lattice.beam
     if len(files) > 1:
         raise SpinError(
             "A JSON file holds a whole lattice and cannot be joined with other files. Load it "

@@ -1,12 +1,11 @@
 """The reference particle, from what the file says and what the arguments say."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 
 import xtrack as xt
 
 from .. import _xtrack
-from ..errors import SpinError, SpinWarning
+from ..errors import SpinError, warn
 from ..lines.settings import reference_at
 from ..lines.species import Species, finite_number, momentum, recognise, species_named
 
@@ -89,11 +88,9 @@ def _species_and_energy(saved: Beam, requested: Beam) -> tuple[Species, dict[str
             f"Give {' and '.join(missing)}."
         )
     if requested.energy_may_be_default and saved.energy:
-        warnings.warn(
+        warn(
             "particle= has p0c = 1 GeV, which is xtrack's default, and it replaces the file's "
-            "energy. Give the species by name to keep that, or p0c= to choose one.",
-            SpinWarning,
-            stacklevel=4,
+            "energy. Give the species by name to keep that, or p0c= to choose one."
         )
     # Naming the species that the file has already must not change the file's mass.
     by_name = species.name != "particle"

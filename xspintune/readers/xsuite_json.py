@@ -9,7 +9,7 @@ from typing import Any
 import xtrack as xt
 
 from .. import _xtrack, elements
-from ..errors import SpinError, SpinWarning
+from ..errors import SpinError, warn
 from .line_choice import choose_line
 from .reference_particle import Beam, beam_of
 
@@ -38,7 +38,7 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
             "again with to_json, or install the package and version that its elements come from."
         ) from error
     if note := printed.getvalue().strip():  # as when the file is from a later version
-        warnings.warn(f"{path}: {note.removeprefix('Warning: ')}", SpinWarning, stacklevel=4)
+        warn(f"{path}: {note.removeprefix('Warning: ')}")
     particle = _xtrack.reference_particle(line)
     return line, None if particle is None else beam_of(particle)
 

@@ -1,7 +1,6 @@
 """Cutting a thick element in two, so that particles move through it as they did before."""
 
 import itertools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
-from ..errors import SpinError, SpinWarning
+from ..errors import SpinError, warn
 from ..transport import complete_spin_transport, declare_spin_transparent
 from ..transport.layout import Layout
 from ..transport.transparent import declared, origins
@@ -63,12 +62,10 @@ def cut(line: xt.Line, index: int, s: float) -> None:
     kicks = _kicks_needed(trial, cutter)
     if (change := difference(trial.ends(), trial.ends(cutter, kicks))) > _NOTICEABLE:
         remedy = "It now has more steps" if kicks else "Raise its number of kicks first"
-        warnings.warn(
+        warn(
             f"xtrack integrates {name!r} coarsely, so cutting it at s={s} shifts the optics, by "
             f"{change:.0e} of an amplitude of 1 mm. {remedy}; to keep the coarse model, use "
-            f"at={round(start, 10)} or at={round(end, 10)}.",
-            SpinWarning,
-            stacklevel=4,
+            f"at={round(start, 10)} or at={round(end, 10)}."
         )
     if kicks:
         refine(trial.magnet, kicks)

@@ -1,13 +1,12 @@
 """The spin tune and P_lim as targets for ``line.match``."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ..errors import ConvergenceWarning, SpinError, warn_of_models
+from ..errors import ConvergenceWarning, SpinError, warn, warn_of_models
 from ..field.closed_orbit import warn_of_ring
 from ..field.field_solver import FieldSolver
 from ..field.model_error import model_warning
@@ -82,11 +81,10 @@ class _SpinTarget(xt.Target):
             raise SpinError(f"There is no {self.quantity} to start the match from. {reason}")
         if not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn(
                 f"The match has refused a setting at which {self.quantity} has not converged, "
                 f"and will refuse others. {reason}",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return np.nan
 

@@ -1,6 +1,5 @@
 """Tracking arrays of coordinates through one turn of a line."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -10,7 +9,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
-from ..errors import ParticleLostError, SpinError, SpinWarning
+from ..errors import ParticleLostError, SpinError, warn
 from ..lines.lost_particles import require_alive
 from ..lines.names import element_index
 from ..numerics import rotations
@@ -62,10 +61,10 @@ def require_trackable(line: xt.Line) -> None:
 
 
 def warn_if_spin_is_off(line: xt.Line) -> None:
-    """For our caller's caller, who is handed particles with spins."""
+    """For a user who is handed particles with spins."""
     if not _xtrack.spin_is_on(line):
         remedy = "Call line.configure_spin('auto') before you track these particles."
-        warnings.warn(f"This line's magnets do not turn spins. {remedy}", SpinWarning, stacklevel=3)
+        warn(f"This line's magnets do not turn spins. {remedy}")
 
 
 def stacked(particles: xt.Particles, names: Sequence[str]) -> np.ndarray:

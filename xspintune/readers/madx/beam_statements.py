@@ -1,13 +1,12 @@
 """What ``beam`` statements say about the reference particle."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from scipy.constants import speed_of_light
 
-from ...errors import SpinError, SpinWarning
+from ...errors import SpinError, warn
 from ...lines.species import Species, find_species, recognise
 from ..expressions import as_number
 from ..reference_particle import Beam
@@ -95,11 +94,9 @@ def _species(settings: dict[str, Any]) -> Species | None:
 def _warn_if_overruled(named: Species, settings: dict[str, Any]) -> None:
     mass = settings["mass"] * _GEV if "mass" in settings else named.mass0
     if not named.has(mass, settings.get("charge", named.q0)):
-        warnings.warn(
+        warn(
             f"The beam's mass or charge is not that of a {named.name}, and is ignored as in "
-            "MAD-X. Write particle=ion to have them count.",
-            SpinWarning,
-            stacklevel=2,
+            "MAD-X. Write particle=ion to have them count."
         )
 
 

@@ -86,7 +86,7 @@ def _reported(
     error, reason = float(np.fmax(axes.errors.mean(), axes.measured_error)), ""
     if not error <= tol:
         reason = f"The mean error of n is {error:.1e}, above tol = {tol:g}. {axes.error_source}"
-    warn_if_unconverged(reason, stacklevel=3)
+    warn_if_unconverged(reason)
     columns = {
         "particle_id": np.array(particles.particle_id[axes.indices]),
         **further,

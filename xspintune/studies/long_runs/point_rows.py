@@ -1,7 +1,6 @@
 """A row of plain data for each point of a scan: gathered, kept on disk, and made a table."""
 
 import json
-import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning
+from ...errors import ConvergenceWarning, warn
 from ...files.tables import Table
 from .checkpoint import CheckpointFile
 from .progress import progress_of
@@ -98,11 +97,10 @@ def table_of_rows(
 
 
 def warn_of_unconverged_points(table: xt.Table, column: str = "converged") -> None:
-    """Warns the caller of our caller, and points to this `column`."""
+    """The warning points to this `column`."""
     if (flagged := np.flatnonzero(~table.converged)).size:
-        warnings.warn(
+        warn(
             f"{flagged.size} of {len(table)} points have not converged; see the columns "
             f"`{column}` and `reason`. Row {flagged[0]}: {table.reason[flagged[0]]}",
             ConvergenceWarning,
-            stacklevel=3,
         )

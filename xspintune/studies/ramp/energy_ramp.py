@@ -1,6 +1,5 @@
 """`ramp`, which checks what it is asked, and joins the steps."""
 
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -12,7 +11,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ...errors import SpinError, SpinWarning, warn_if_unconverged, warn_of_models
+from ...errors import SpinError, warn, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import spin_of_rotation, warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import solved_model_warning
@@ -217,10 +216,6 @@ def _with_its_acceleration(survey: Survey, beam: Beam, moving_bucket: bool | Non
         remedy = "Raise their voltage, ramp more slowly, or give moving_bucket=False."
         if moving_bucket:
             raise WeakCavitiesError(f"{error} {remedy}") from None
-        warnings.warn(
-            f"{error} So all particles gain energy alike, in a bucket at rest. {remedy}",
-            SpinWarning,
-            stacklevel=3,
-        )
+        warn(f"{error} So all particles gain energy alike, in a bucket at rest. {remedy}")
         return Survey(line, schedule, survey.options, moving_bucket=False)
     return survey

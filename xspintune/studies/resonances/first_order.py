@@ -4,7 +4,6 @@ On a resonance, the small rotations that an oscillation adds to the closed orbit
 up turn after turn. One tracked turn there gives the Fourier integral 2πε, whatever the elements.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ...errors import ConvergenceWarning, SpinError, SpinWarning
+from ...errors import ConvergenceWarning, SpinError, warn
 from ...field.closed_orbit import spin_of_rotation, warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.options import Options, checked_actions
@@ -162,19 +161,16 @@ def _table(rows: list[_Row]) -> xt.Table:
 
 def _warn(table: xt.Table, sweep: EnergySweep) -> None:
     if not table.converged.all():
-        warnings.warn(
+        warn(
             f"Not converged: {', '.join(table.name[~table.converged][:5])}. Either the spin tune "
             "only grazes the orbit tune there, or the spin motion is not linear at the smallest "
             "amplitudes. Look at a scan of g_gamma around it.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     tunes = sweep.folded_spin_tunes()
     if not len(table) and np.ptp(tunes) < min(0.1, np.ptp(sweep.g_gammas) / 5):
-        warnings.warn(
+        warn(
             f"No first-order resonance is crossed, since the closed-orbit spin tune stays near "
             f"±{tunes.mean():.3f}, as with snakes. Switch them off to get the strengths of the "
-            "bare ring, or use xst.jump_strengths on a scan of the action.",
-            SpinWarning,
-            stacklevel=3,
+            "bare ring, or use xst.jump_strengths on a scan of the action."
         )

@@ -6,14 +6,13 @@ the first is zero at the resonance, and the second is ε² there.
 """
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
 from numpy.polynomial import Polynomial
 
-from ...errors import ConvergenceWarning, SpinError
+from ...errors import ConvergenceWarning, SpinError, warn
 from ...files.tables import Table
 from ...numerics.arguments import require_fraction
 from ...numerics.fourier import MODES
@@ -66,11 +65,10 @@ def jump_strengths(table: xt.Table, *, tol: float = 0.05) -> xt.Table:
     messages = [(jump.row, reason) for jump, reason in zip(jumps, reasons, strict=True) if reason]
     messages += [(row, "The scan could not follow the tune there.") for row in unresolved]
     if messages:
-        warnings.warn(
+        warn(
             f"The jumps just before the scan's rows {sorted(row for row, _ in messages)[:10]} give "
             f"no converged strength. Row {messages[0][0]}: {messages[0][1]}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     places = np.reshape([jump.place for jump in jumps], (-1, len(scanned)))
     return Table(

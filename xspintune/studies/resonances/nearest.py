@@ -1,11 +1,9 @@
 """The resonances around a field's spin tune."""
 
-import warnings
-
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError
+from ...errors import ConvergenceWarning, SpinError, warn
 from ...field.spin_field import SpinField
 from ...files.tables import Table
 from ...numerics.arguments import require_count
@@ -31,7 +29,7 @@ def nearest_resonances(field: SpinField, max_order: int = 6) -> xt.Table:
     require_count("max_order", max_order, 0, _HIGHEST_ORDER)
     if not field.converged:
         message = f"The field has not converged, so its tune may be off. {field.reason}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     numbers = harmonics_up_to(max_order, field.actions > 0)
     resonances = [spin_resonance(field.spin_tune, field.orbit_tunes, m) for m in numbers]
     resonances.sort(key=lambda resonance: abs(resonance.distance))

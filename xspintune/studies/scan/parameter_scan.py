@@ -1,7 +1,6 @@
 """`scan`, which plans the points, has them solved and makes the table."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ...errors import SpinError, SpinTransportWarning, SpinWarning
+from ...errors import SpinError, warn, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
@@ -117,16 +116,15 @@ def _warn_of_line(worker: Worker, table: xt.Table) -> None:
     line, plan = worker.line, worker.plan
     index = int(np.argmax(np.where(table.converged, 1 + plan.actions.sum(axis=1), 0)))
     actions = plan.actions[index]
-    messages: list[tuple[str | None, type[Warning]]] = []
+    of_models = of_knobs = None
     with contextlib.suppress(SpinError), plan.applied(line, index) as options:
         field_solver = worker.shared or FieldSolver(line, options)
         if not worker.shared:
             warn_of_ring(field_solver.ring, plan.actions.max(axis=0))
         if table.converged[index] and not plan.tune_shifts[index].any():
-            message = model_warning(field_solver, actions, table.spin_tune[index])
-            messages.append((message, SpinTransportWarning))
+            of_models = model_warning(field_solver, actions, table.spin_tune[index])
     for end in {*plan.settings.argmin(axis=0), *plan.settings.argmax(axis=0)} - {index}:
         with contextlib.suppress(SpinError), plan.applied(line, end):
-            messages.append((stale_knobs(line), SpinWarning))
-    for category, text in {category: text for text, category in messages if text}.items():
-        warnings.warn(text, category, stacklevel=3)
+            of_knobs = stale_knobs(line) or of_knobs
+    warn_of_models(of_models)
+    warn(of_knobs)

@@ -1,6 +1,5 @@
 """`optimize_snakes`, which checks its arguments and joins the steps of the search."""
 
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import xtrack as xt
 from numpy.typing import ArrayLike
 
-from ...errors import ConvergenceWarning, SpinError, SpinTransportWarning
+from ...errors import ConvergenceWarning, SpinError, warn, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
@@ -124,24 +123,21 @@ def optimize_snakes(
         solver, point = FieldSolver(line, own), present.points[index]
         warn_of_ring(solver.ring, plan.actions.max(axis=0))
         tune = solver.closed_orbit.spin_tune + point.shift
-        if not point.reason and (text := model_warning(solver, plan.actions[index], tune)):
-            warnings.warn(text, SpinTransportWarning, stacklevel=2)
-    for text in _shortfalls(table, is_settled):
-        warnings.warn(text, ConvergenceWarning, stacklevel=2)
-    return table
-
-
-def _shortfalls(table: xt.Table, is_settled: bool) -> Iterable[str]:
+        if not point.reason:
+            warn_of_models(model_warning(solver, plan.actions[index], tune))
     if (flagged := np.flatnonzero(~table.converged)).size:
-        yield (
+        warn(
             f"In {flagged.size} of {len(table)} schemes some points have not converged, and count "
-            f"as badly as their errors allow. Row {flagged[0]}: {table.reason[flagged[0]]}"
+            f"as badly as their errors allow. Row {flagged[0]}: {table.reason[flagged[0]]}",
+            ConvergenceWarning,
         )
     if not is_settled:
-        yield (
+        warn(
             f"The ranking stopped after {table.n_fields} fields. The table's figures hold, but "
-            "other schemes may be better. Raise max_fields."
+            "other schemes may be better. Raise max_fields.",
+            ConvergenceWarning,
         )
+    return table
 
 
 def _checked_options(keywords: dict[str, Any]) -> Options:
