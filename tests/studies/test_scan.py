@@ -140,7 +140,7 @@ def test_the_table_saves_and_loads(table, tmp_path, kind):
         ({"jy": np.broadcast_to(0.0, 10**12)}, "limit is 1,000,000"),
         ({"variables": {"kqf": range(10**12)}}, "limit is 1,000,000"),
         ({"jy": [0, 0, 0], "max_points": 2}, "3 points, and the limit is 2"),
-        ({"max_points": "many"}, "not a limit"),
+        ({"max_points": "many"}, "max_points=.many. is out of range"),
         ({"checkpoint": True}, "not a path"),
         ({"g_gamma": [1.0]}, "at rest"),
         ({"g_gamma": 9.1, "p0c": 1e9}, "only one"),

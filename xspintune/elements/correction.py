@@ -10,6 +10,7 @@ from . import parents
 from .base import FORMAT_VERSION, SpinElement, headers
 
 DEFAULT_ACCURACY = 1e-6
+ACCURACIES = (1e-12, 0.1)  # the finest and the coarsest that may be asked for
 
 _TRACK = """
 GPUFUN

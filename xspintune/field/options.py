@@ -13,6 +13,7 @@ from ..errors import SpinError
 from ..numerics import fourier
 from ..numerics.arguments import (
     broadcast,
+    not_negative,
     real_array,
     require_between,
     require_fraction,
@@ -108,15 +109,9 @@ class Options:
 
 def checked_actions(jx: ArrayLike, jy: ArrayLike, jzeta: ArrayLike) -> np.ndarray:
     """The actions broadcast against each other, with the three modes on the last axis."""
-    arrays = []
-    for name, given in zip(ACTIONS, (jx, jy, jzeta), strict=True):
-        values = real_array(name, given)
-        if (values < 0).any():
-            raise SpinError(
-                f"{name} is negative ({values.min():g}). Actions are in metres, and zero or more."
-            )
-        arrays.append(values)
-    return np.stack(broadcast(dict(zip(ACTIONS, arrays, strict=True))), axis=-1)
+    given, remedy = zip(ACTIONS, (jx, jy, jzeta), strict=True), "Give zero or more, in metres."
+    arrays = {name: not_negative(name, values, remedy) for name, values in given}
+    return np.stack(broadcast(arrays), axis=-1)
 
 
 def _counts(n_samples: Any) -> tuple[int, ...]:

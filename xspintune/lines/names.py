@@ -13,6 +13,14 @@ from .. import _xtrack
 from ..errors import SpinError
 
 
+def require_line(line: object) -> None:
+    if not isinstance(line, xt.Line):
+        raise SpinError(
+            f"Expected an xtrack Line, and got a {type(line).__name__}. Read a file with "
+            "xst.load, or take one line from an environment with env['name']."
+        )
+
+
 def element_index(line: xt.Line, at: str) -> int:
     """The position of the element that twiss calls `at`. It needs no tracker."""
     if not isinstance(at, str):

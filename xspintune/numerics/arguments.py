@@ -19,6 +19,13 @@ def real_array(name: str, given: ArrayLike) -> np.ndarray:
     return values.astype(float)
 
 
+def not_negative(name: str, given: ArrayLike, remedy: str = "Give zero or more.") -> np.ndarray:
+    values = real_array(name, given)
+    if (values < 0).any():
+        raise SpinError(f"{name} is negative ({values.min():g}). {remedy}")
+    return values
+
+
 def broadcast(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
     try:
         return np.broadcast_arrays(*arrays.values())

@@ -9,9 +9,8 @@ from xdeps.refs import is_ref
 
 from .._xtrack import reference_particle, value_of, variable_values, variables_in
 from ..errors import SpinError
-from ..lines.names import spelling_among
+from ..lines.names import require_line, spelling_among
 from ..lines.species import finite_number
-from ..transport.arguments import require_line
 from ..transport.probes import Species
 
 _VARIABLE = re.compile(r"(?<![\w.])[A-Za-z_][\w.]*+(?!\s*\()")  # a name that is not called

@@ -11,9 +11,8 @@ from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import ParticleLostError, SpinError, warn
 from ..lines.lost_particles import require_alive
-from ..lines.names import element_index
+from ..lines.names import element_index, require_line
 from ..numerics import rotations
-from ..transport.arguments import require_line
 from .line_with_loss import with_energy_loss
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")

@@ -3,8 +3,9 @@
 import xtrack as xt
 
 from .. import _xtrack
-from ..elements.correction import DEFAULT_ACCURACY
-from .arguments import require_accuracy, require_line
+from ..elements.correction import ACCURACIES, DEFAULT_ACCURACY
+from ..lines.names import require_line
+from ..numerics.arguments import require_limit
 from .layout import Layout
 from .report import report
 
@@ -35,5 +36,5 @@ def check_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -> x
         - ``mendable``: whether ``complete_spin_transport`` mends it
     """
     require_line(line)
-    require_accuracy(accuracy)
+    require_limit("accuracy", accuracy, *ACCURACIES)
     return report(Layout(_xtrack.placed_copy(line)), accuracy, of_completion=False)

@@ -7,8 +7,9 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
-from ..elements.correction import DEFAULT_ACCURACY
-from .arguments import require_accuracy, require_line
+from ..elements.correction import ACCURACIES, DEFAULT_ACCURACY
+from ..lines.names import require_line
+from ..numerics.arguments import require_limit
 from .layout import Layout, Surroundings
 from .orbit_steps import refinements
 from .report import report
@@ -41,7 +42,7 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
           "removed" or "not mended"
     """
     require_line(line)
-    require_accuracy(accuracy)
+    require_limit("accuracy", accuracy, *ACCURACIES)
     layout = Layout(_xtrack.placed_copy(line))
     table = report(layout, float(accuracy), of_completion=True)
     if layout.line is not line:

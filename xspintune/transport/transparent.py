@@ -7,7 +7,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError
-from .arguments import require_line
+from ..lines.names import require_line
 
 
 def declare_spin_transparent(line: xt.Line, names: str | Iterable[str]) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import SpinError
 from ...field.options import ACTIONS
-from ...numerics.arguments import broadcast, real_array
+from ...numerics.arguments import broadcast, not_negative
 from ...torus.normal_form import Ring
 from ...tracking.turn import Turn
 
@@ -43,7 +43,7 @@ def actions(
     """
     emittances = geometric_emittances(line, nemitt_x, nemitt_y, nemitt_zeta, sigma_z, energy_loss)
     given = {"n_sigma_x": n_sigma_x, "n_sigma_y": n_sigma_y, "n_sigma_zeta": n_sigma_zeta}
-    sigmas = {name: _not_negative(name, value) for name, value in given.items()}
+    sigmas = {name: not_negative(name, value) for name, value in given.items()}
     broadcast({**emittances, **sigmas})
     values = (n**2 * e / 2 for n, e in zip(sigmas.values(), emittances.values(), strict=True))
     return {name: j if j.ndim else float(j) for name, j in zip(ACTIONS, values, strict=True)}
@@ -65,9 +65,9 @@ def geometric_emittances(
     given = {"nemitt_x": nemitt_x, "nemitt_y": nemitt_y}
     if sigma_z is None:
         given["nemitt_zeta"] = 0.0 if nemitt_zeta is None else nemitt_zeta
-    emittances = {name: _not_negative(name, value) / beta_gamma for name, value in given.items()}
+    emittances = {name: not_negative(name, value) / beta_gamma for name, value in given.items()}
     if sigma_z is not None:
-        length = _not_negative("sigma_z", sigma_z)
+        length = not_negative("sigma_z", sigma_z)
         emittances["sigma_z"] = (
             length**2 / _longitudinal_beta(line, energy_loss) if length.any() else length
         )
@@ -76,10 +76,3 @@ def geometric_emittances(
 
 def _longitudinal_beta(line: xt.Line, energy_loss: bool) -> float:
     return float((Ring(line, method="6d", radiates=energy_loss).optics.w_matrix[4, 4:] ** 2).sum())
-
-
-def _not_negative(name: str, given: ArrayLike) -> np.ndarray:
-    values = real_array(name, given)
-    if (values < 0).any():
-        raise SpinError(f"{name} is negative ({values.min():g}). Give zero or more.")
-    return values

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import SpinError
-from ...numerics.arguments import real_arrays
+from ...numerics.arguments import not_negative, real_arrays
 
 
 def froissart_stora(strength: ArrayLike, crossing_rate: ArrayLike) -> np.ndarray | float:
@@ -14,8 +14,7 @@ def froissart_stora(strength: ArrayLike, crossing_rate: ArrayLike) -> np.ndarray
     one turn divided by 2π. The arguments broadcast.
     """
     strengths, rates = real_arrays(strength=strength, crossing_rate=crossing_rate)
-    if (strengths < 0).any():
-        raise SpinError(f"strength is negative ({strengths.min():g}). Give its absolute value.")
+    not_negative("strength", strengths, "Give its absolute value.")
     if not rates.all():
         raise SpinError(
             "With crossing_rate=0 the resonance is never crossed. Give the change of the spin "

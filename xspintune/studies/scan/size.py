@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 from itertools import zip_longest
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ...errors import SpinError
+from ...numerics.arguments import require_limit
 
 MAX_POINTS = 1_000_000  # their rows take about 3 GB
 
@@ -20,8 +20,7 @@ def count_points(arrays: Iterable[Any]) -> int:
 
 
 def require_few_enough(n_points: int, max_points: float, option: str = "max_points") -> None:
-    if isinstance(max_points, bool) or not isinstance(max_points, Real) or not max_points >= 1:
-        raise SpinError(f"{option}={max_points!r} is not a limit. Give a number of 1 or more.")
+    require_limit(option, max_points)
     if n_points > max_points:
         raise SpinError(
             f"The scan has {n_points:,} points, and the limit is {math.floor(max_points):,}. "

@@ -7,11 +7,10 @@ import xtrack as xt
 
 from ... import _xtrack
 from ...errors import SpinError
-from ...lines.names import spelling_among
+from ...lines.names import require_line, spelling_among
 from ...numerics.arguments import real_array
 from ...torus.normal_form import Ring
 from ...transport import declare_spin_transparent
-from ...transport.arguments import require_line
 from .named_snakes import Snake, named_snakes, shifter_name
 from .scheme_table import row_number
 
