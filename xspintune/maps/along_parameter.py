@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import fourier
-from .sections import Recipe, Sections, one_turn_maps
+from ..numerics import fourier, rotations
+from .basis import Recipe
+from .sections import Sections, one_turn_maps
 
 _NUMBERS_IN_CACHE = 1_000_000
 
@@ -33,11 +34,9 @@ class MapsAlongParameter:
         grid = tuple(np.max([node.orbit.shape[1:] for node in nodes], axis=0))
         self._orbit = np.array([fourier.resized(node.orbit, grid) for node in nodes])
 
-        # Tracking leaves the sign of each quaternion open.
         closed_orbit = np.array([node.sections.closed_orbit for node in nodes])
-        flips = np.where((closed_orbit[1:] * closed_orbit[:-1]).sum(axis=2) < 0, -1, 1)
-        closed_orbit[1:] *= np.cumprod(flips, axis=0)[..., None]
-        self._closed_orbit = closed_orbit
+        signs = rotations.continuing_signs(np.moveaxis(closed_orbit, -1, 0))
+        self._closed_orbit = closed_orbit * signs[..., None]
         shape = np.max([node.sections.series.shape for node in nodes], axis=0)
         self._series, self.terms = np.zeros((len(nodes), *shape)), tuple(shape[1:-1].tolist())
         for padded, node in zip(self._series, nodes, strict=True):

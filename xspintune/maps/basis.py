@@ -8,6 +8,7 @@ import scipy.linalg
 from ..numerics import fourier
 from ..torus.torus import Torus
 
+Recipe = tuple[np.ndarray, np.ndarray]  # each term is an earlier one times a variable
 _NEGLIGIBLE = 1e-9
 _WELL_FIXED = 0.02  # of its typical size at the probes, a polynomial needs no further one
 
@@ -45,11 +46,14 @@ class Region:
     def reaches(self, actions: np.ndarray) -> bool:
         return bool((np.sqrt(2 * actions) <= 1.001 * self.outer).all())
 
-    def holds(self, torus: Torus, slack: float = 0.0) -> bool:
-        """Whether the torus lies inside, give or take `slack` times the region's width."""
-        radii = np.abs(self.centred(fourier.synthesize(torus.harmonics).reshape(3, -1))).T
+    def contains(self, modes: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Whether each point lies inside, give or take `slack` times the region's width."""
+        radii = np.abs(self.centred(modes)).T
         spare = slack * (self.outer - self.inner) + 1e-9 * self.outer
-        return bool(((radii >= self.inner - spare) & (radii <= self.outer + spare)).all())
+        return ((radii >= self.inner - spare) & (radii <= self.outer + spare)).all(axis=1)
+
+    def holds(self, torus: Torus, slack: float = 0.0) -> bool:
+        return bool(self.contains(fourier.synthesize(torus.harmonics).reshape(3, -1), slack).all())
 
     def points(self, count: int, rng: np.random.Generator, on_rim: bool = False) -> np.ndarray:
         """Random modes (3, count), denser at the rims, where polynomials need the most support."""
@@ -58,6 +62,20 @@ class Region:
             depth[:, ::2] = 1
         radii = np.sqrt(self.inner[:, None] ** 2 + (self.outer**2 - self.inner**2)[:, None] * depth)
         return self.uncentred(radii * np.exp(2j * np.pi * rng.random((3, count))))
+
+
+def variables_of(modes: np.ndarray) -> np.ndarray:
+    """The real and the imaginary part of each mode in turn."""
+    return np.stack([modes.real, modes.imag], axis=1).reshape(2 * len(modes), -1)
+
+
+def monomials(recipe: Recipe, variables: np.ndarray) -> np.ndarray:
+    """Shape (terms, n)."""
+    parents, factors = recipe
+    values = np.ones((len(parents), variables.shape[1]))
+    for term in range(1, len(parents)):
+        values[term] = values[parents[term]] * variables[factors[term]]
+    return values
 
 
 class Basis:
@@ -98,21 +116,17 @@ class Basis:
                     orders.append(min(own_order, order))
                     queue.append(raised)
         self.parents, self.factors = np.array(recipe, dtype=np.int64).T.copy()
+        self.recipe: Recipe = self.parents, self.factors
         self.size, self.orders = len(recipe), np.array(orders)
         # Its orders go by Chebyshev's polynomials, and the n-th of those has 2ⁿ times the power.
         self.excess = 2.0 ** np.array([powers[4] * (zeta_orders is not None) for powers in queue])
 
     def variables(self, modes: np.ndarray) -> np.ndarray:
-        scaled = self.region.centred(modes) * self.scales[:, None]
-        return np.stack([scaled.real, scaled.imag], axis=1).reshape(6, -1)
+        return variables_of(self.region.centred(modes) * self.scales[:, None])
 
     def matrix(self, modes: np.ndarray) -> np.ndarray:
         """The monomials at `modes`, shape (n, size)."""
-        variables = self.variables(modes)
-        monomials = np.ones((self.size, modes.shape[1]))
-        for term in range(1, self.size):
-            monomials[term] = monomials[self.parents[term]] * variables[self.factors[term]]
-        return monomials.T
+        return monomials(self.recipe, self.variables(modes)).T
 
 
 def _order_of(powers: tuple[int, ...], weights: list[float], of_zeta: list[float] | None) -> float:

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from ..numerics import effort, fourier
+from ..numerics import effort, fourier, rotations
 from ..torus.chromatic import SwingingTorus
 from ..torus.torus import Torus, error_scales
 
@@ -24,8 +24,7 @@ def with_continuous_sign(quaternions: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # First the edge of the grid, then its face, then all: each starts from a matched one.
     for part, axis in ((result[:, :, :1, :1], 1), (result[:, :, :, :1], 2), (result, 3)):
         along = np.moveaxis(part, axis, 1)
-        flips = np.where((along[:, 1:] * along[:, :-1]).sum(axis=0) < 0, -1, 1)
-        along[:, 1:] *= np.cumprod(flips, axis=0)
+        along *= rotations.continuing_signs(along)
     closeness = [(result * np.roll(result, 1, axis)).sum(axis=0).min() for axis in (1, 2, 3)]
     return result, np.array(closeness) < _CLOSE
 

@@ -16,15 +16,12 @@ from ..errors import SpinError
 from ..numerics import fourier, rotations
 from ..torus.normal_form import Optics, Ring
 from ..torus.torus import Torus
+from .basis import Recipe
 from .kernel import load_kernel
 
 _MOST_SECTIONS = 1024  # fewer bend more each and need more nodes; more only take longer
 _MOST_TERMS_A_MODE, _MOST_TERMS = 25, 1200  # beyond, the powers of cos φ lose too many digits
 _LARGEST_ANGLE = 1.8  # of a small rotation; the kernel's series hold to 2 rad
-
-
-# Each term is an earlier one times a variable, as in `Basis`.
-Recipe = tuple[np.ndarray, np.ndarray]
 
 
 class Sections(NamedTuple):

@@ -56,6 +56,17 @@ def inverse(quaternion: np.ndarray) -> np.ndarray:
     return np.array([quaternion[0], *-quaternion[1:]])
 
 
+def turned(quaternion: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    twice = 2 * np.cross(quaternion[1:], vectors, axis=0)
+    return vectors + quaternion[0] * twice + np.cross(quaternion[1:], twice, axis=0)
+
+
+def continuing_signs(quaternions: np.ndarray) -> np.ndarray:
+    """Tracking leaves each sign open. These (n, ...) make the row (4, n, ...) continuous."""
+    flips = np.where((quaternions[:, 1:] * quaternions[:, :-1]).sum(axis=0) < 0, -1, 1)
+    return np.cumprod(np.insert(flips, 0, 1, axis=0), axis=0)
+
+
 def distance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """How far apart two quaternions or spinors are, whatever their signs."""
     return np.minimum(np.linalg.norm(one - other, axis=0), np.linalg.norm(one + other, axis=0))

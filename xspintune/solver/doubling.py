@@ -27,8 +27,7 @@ def _averaged_axes(maps: np.ndarray, tune: float, n0: np.ndarray) -> np.ndarray:
     n = np.outer(n0, np.ones(count))
     for _ in range(_DOUBLINGS):
         earlier = scipy.fft.irfft(scipy.fft.rfft(np.vstack([arriving, n])) * step_back, count)
-        twice = 2 * np.cross(arriving[1:], earlier[4:], axis=0)
-        n += earlier[4:] + arriving[0] * twice + np.cross(arriving[1:], twice, axis=0)
+        n += rotations.turned(arriving, earlier[4:])
         arriving = rotations.normalized(rotations.compose(arriving, earlier[:4]))
         step_back = step_back**2
     return rotations.normalized(n)

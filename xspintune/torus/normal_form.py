@@ -15,6 +15,7 @@ from ..tracking import assumptions, energy_loss
 from ..tracking.periodic_solution import chosen_method, periodic_twiss
 from ..tracking.turn import COORDINATES, Turn, stacked
 
+SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 _STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
 
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...maps.kernel import thread_count
+from ...numerics import rotations
 from ..long_runs.executors import as_finished, worker_count
 from . import kernel
-from .frozen_ring import averaged_axes, closed_orbit_axis, converged_axes, turned
+from .frozen_ring import averaged_axes, closed_orbit_axis, converged_axes
 from .pieces import RampMaps
 
 # A flight is the kernel's state, and below it the first spin: along n, and along the rough n.
@@ -58,7 +59,8 @@ class Stage(NamedTuple):
             flight[_FIRST_SPIN], flight[_ROUGH_SPIN] = axes.n, axes.rough
         with np.errstate(invalid="ignore", over="ignore"):  # lost particles have no numbers
             spin, rough = (
-                turned(state[kernel.ROTATION], flight[k]) for k in (_FIRST_SPIN, _ROUGH_SPIN)
+                rotations.turned(state[kernel.ROTATION], flight[k])
+                for k in (_FIRST_SPIN, _ROUGH_SPIN)
             )
             along = (spin * axes.n).sum(axis=0)
             error = np.abs((rough * axes.rough).sum(axis=0) - along)

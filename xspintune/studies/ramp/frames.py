@@ -9,12 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ...torus.normal_form import Optics
+from ...torus.smooth_optics import SmoothOptics, lagrange_weights
 from .schedule import Schedule
-
-_SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 
 
 class Frame(NamedTuple):
@@ -41,13 +39,6 @@ class Frame(NamedTuple):
     def _seen_from(self, other: "Frame") -> np.ndarray:
         block = np.s_[: 2 * self.optics.n_modes, : 2 * self.optics.n_modes]
         return np.linalg.solve(other.optics.w_matrix[block], self.optics.w_matrix[block])
-
-
-def lagrange_weights(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The share (values, nodes) of each node in the polynomial through them."""
-    others = ~np.eye(len(nodes), dtype=bool)
-    above = np.where(others, (values[:, None] - nodes)[:, None], 1).prod(axis=2)
-    return above / np.where(others, nodes[:, None] - nodes, 1).prod(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,26 +92,14 @@ class SmoothFrames:
     """Polynomials through the `frames` at the values `nodes` of the span's x."""
 
     def __init__(self, span: Span, nodes: np.ndarray, frames: list[Frame]) -> None:
-        self.span, self._nodes, self._base = span, nodes, frames[len(frames) // 2].optics
-        size = 2 * self._base.n_modes
-        self._block, form = np.s_[:size, :size], _SYMPLECTIC[:size, :size]
-        logarithms = []
-        for frame in frames:
-            own, base = (optics.w_matrix[self._block] for optics in (frame.optics, self._base))
-            symmetric = form @ scipy.linalg.logm(np.linalg.solve(base, own)).real
-            logarithms.append(form.T @ (symmetric + symmetric.T) / 2)
-        self._logarithms = np.array(logarithms)
-        self._orbits = np.array([frame.optics.closed_orbit for frame in frames])
+        self.span, self._optics = span, SmoothOptics(nodes, [frame.optics for frame in frames])
         self._tunes = np.array([frame.tunes for frame in frames])
 
     def arrays(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The closed orbits, W and the tunes, with the places on their first axis."""
-        weights = lagrange_weights(self._nodes, self.span.x(places))
-        changes = scipy.linalg.expm(np.tensordot(weights, self._logarithms, 1))
-        w_matrices = np.tile(self._base.w_matrix, (len(places), 1, 1))
-        w_matrices[(..., *self._block)] = self._base.w_matrix[self._block] @ changes
-        return weights @ self._orbits, w_matrices, weights @ self._tunes
+        x = self.span.x(places)
+        return *self._optics.arrays(x), lagrange_weights(self._optics.nodes, x) @ self._tunes
 
     def at(self, place: float) -> Frame:
         orbit, w_matrix, tunes = (each[0] for each in self.arrays(np.array([place])))
-        return Frame(Optics(orbit, w_matrix, self._base.method), tunes)
+        return Frame(Optics(orbit, w_matrix, self._optics.method), tunes)

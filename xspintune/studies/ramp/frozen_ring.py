@@ -71,8 +71,3 @@ def turns_to_resolve(tables: Tables, fewest: int = 512) -> int:
     advance = abs(tables.orbit[0, kernel.ADVANCES][2])
     period = 2 * np.pi / advance if tables.model.n_modes == 3 else 0
     return int(2 ** np.ceil(np.log2(max(fewest, _SYNCHROTRON_PERIODS * period))))
-
-
-def turned(rotation: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    twice = 2 * np.cross(rotation[1:], vectors, axis=0)
-    return vectors + rotation[0] * twice + np.cross(rotation[1:], twice, axis=0)

@@ -7,18 +7,9 @@ change the actions over millions of turns.
 import numpy as np
 import scipy.linalg
 
-from ...maps.sections import Recipe
+from ...maps.basis import Recipe, monomials
 
 _MOST_ITERATIONS = 40
-
-
-def monomials(recipe: Recipe, variables: np.ndarray) -> np.ndarray:
-    """Shape (terms, n)."""
-    values = np.ones((len(recipe[0]), variables.shape[1]))
-    for term, (parent, factor) in enumerate(zip(*recipe, strict=True)):
-        if term:
-            values[term] = values[parent] * variables[factor]
-    return values
 
 
 class GeneratingFunction:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...files.kernel_cache import cached_kernels
-from ...maps.sections import Recipe
+from ...maps.basis import Recipe
 
 _HERE = Path(__file__).parent
 _FLAGS = ("-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno")

@@ -15,7 +15,7 @@ from ...numerics import rotations
 from ...numerics.resonance_names import Resonance, harmonics_up_to, spin_resonance
 from ..resonances import froissart_stora
 from . import flight, kernel
-from .frozen_ring import closed_orbit_axis, turned, turns_to_resolve, window
+from .frozen_ring import closed_orbit_axis, turns_to_resolve, window
 from .pieces import RampMaps
 from .schedule import Schedule
 
@@ -129,7 +129,10 @@ class ResonanceFinder(NamedTuple):
             width = np.ptp(self.schedule.g_gamma(self.schedule.places_at(turns)))
             if width < _WIDEST_SEARCH or len(turns) < _SAMPLES:
                 break
-            spins = (turned(each[kernel.ROTATION], measured[flight.SPIN])[:, 0] for each in states)
+            spins = (
+                rotations.turned(each[kernel.ROTATION], measured[flight.SPIN])[:, 0]
+                for each in states
+            )
             along = np.nan_to_num([s @ each.n for s, each in zip(spins, spectra, strict=True)])
             start = int(
                 np.clip(np.argmax(_lasting_drops(size(along * along[0]))) - 1, 0, _SAMPLES - 4)
@@ -160,12 +163,14 @@ class ResonanceFinder(NamedTuple):
         modes, rotation = history[0:6:2] + 1j * history[1:6:2], history[6:]
         on_orbit = self.maps.piece_at(turn).closed_orbit_rotation(turn)
         n0 = closed_orbit_axis(on_orbit, self.orientation)
-        n = rotations.normalized(turned(rotations.inverse(rotation), n0[:, None]) @ weights)
+        n = rotations.normalized(
+            rotations.turned(rotations.inverse(rotation), n0[:, None]) @ weights
+        )
         spinor = rotations.apply(rotations.to_matrix(rotation), rotations.spinor_along(n)[:, None])
         sidebands = _strongest_line(modes[2:] * weights) * self.excited[2]
         betatron = [_strongest_line(mode[None] * weights, sidebands) % 1 for mode in modes[:2]]
         tunes = np.array([*betatron, sidebands]) * self.excited
-        axes = turned(rotation, n[:, None]) * weights
+        axes = rotations.turned(rotation, n[:, None]) * weights
         lines = fft.fft(axes, 4 * n_turns)
         harmonics = lines[:, np.round(numbers @ tunes * 4 * n_turns).astype(int) % (4 * n_turns)].T
         return Spectrum(n, 2 * _strongest_line(spinor * weights, sidebands) % 1, tunes, harmonics)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ...maps.basis import variables_of
 from . import kernel
 from .kernel import Model, Tables
 from .moving_bucket import damping
-from .region import RampRegion, variables_of
+from .region import RampRegion
 from .stretches import Stretch, whole_turn
 from .survey import Survey
 

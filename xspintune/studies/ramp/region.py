@@ -7,12 +7,10 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from ...maps.basis import Basis, Region
-from ...maps.sections import Recipe
+from ...maps.basis import Basis, Recipe, Region, monomials, variables_of
 from ...tracking.turn import COORDINATES, stacked
 from .beam import Beam
 from .frames import SmoothFrames
-from .generating_function import monomials
 from .moving_bucket import rf_phase_per_amplitude
 from .survey import Survey
 
@@ -25,10 +23,6 @@ _RF_FOCUSING, _MOST_ZETA_POWERS = 0.1, 20  # a typical synchrotron phase advance
 _SPARE_PROBES = 1.15
 _BEYOND = 1.1  # of a radius; up to here the polynomials still hold
 _LOST, _MOST_GROWTH = 2.0, 30.0
-
-
-def variables_of(modes: np.ndarray) -> np.ndarray:
-    return np.stack([modes.real, modes.imag], axis=1).reshape(2 * len(modes), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +111,7 @@ class RampRegion:
         weights = np.minimum(1 - np.log(shares) / np.log(_DECAY) * (shares < 0.5), order - 1)
         region = Region(0 * radii, radii, np.zeros((3, 3)))
         pure_orders = np.where(self.beam.excited, order + np.array([0, 0, 4]), 1)
-        basis = Basis(region, weights, order, pure_orders, self._zeta_orders())
-        return basis.parents, basis.factors
+        return Basis(region, weights, order, pure_orders, self._zeta_orders()).recipe
 
     def _zeta_orders(self) -> np.ndarray | None:
         """zeta acts only through the RF: weakly, but as a sine, whose powers fall off slowly."""

@@ -12,12 +12,13 @@ import numpy as np
 import scipy.linalg
 
 from ...errors import ParticleLostError
-from ...maps.sections import Recipe
+from ...maps.basis import Recipe, monomials, variables_of
 from ...numerics import effort, rotations
-from .frames import SmoothFrames, Span, lagrange_weights
-from .generating_function import GeneratingFunction, monomials
+from ...torus.smooth_optics import lagrange_weights
+from .frames import SmoothFrames, Span
+from .generating_function import GeneratingFunction
 from .kernel import joined_sections
-from .region import N_CHECKS, RampRegion, variables_of
+from .region import N_CHECKS, RampRegion
 from .survey import Survey
 
 _MOST_STEPS = 1024
@@ -216,9 +217,8 @@ def _leja_point(index: int) -> float:
 
 
 def _with_common_signs(steps: np.ndarray) -> np.ndarray:
-    """Tracking leaves the sign of each quaternion open. Changes `steps` in place."""
-    flips = np.where((steps[1:, ..., 0] * steps[:-1, ..., 0]).sum(axis=2) < 0, -1, 1)
-    steps[1:] *= np.cumprod(flips, axis=0)[..., None, None]
+    """Changes `steps` (nodes, steps, 4, probes) in place."""
+    steps *= rotations.continuing_signs(np.moveaxis(steps[..., 0], -1, 0))[..., None, None]
     return steps
 
 

@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from ...field.closed_orbit import ring_for
 from ...field.options import Options
 from ...lines.settings import line_set_to
+from ...numerics import rotations
 from ...numerics.resonance_names import wrapped
 from ...torus.normal_form import Ring
 
@@ -40,8 +41,8 @@ class EnergySweep:
             with self.ring_at(g_gamma) as ring:
                 quaternions.append(ring.closed_orbit_rotation())
                 tunes.append(ring.tunes)
-        flips = np.where((np.array(quaternions[1:]) * quaternions[:-1]).sum(axis=1) < 0, -1, 1)
-        self.quaternions = np.array(quaternions) * np.cumprod([1, *flips])[:, None]
+        self.quaternions = np.transpose(quaternions)
+        self.quaternions *= rotations.continuing_signs(self.quaternions)
         self.tunes = np.array(tunes)
 
     @contextmanager
@@ -51,11 +52,11 @@ class EnergySweep:
             yield self._last
 
     def folded_spin_tunes(self) -> np.ndarray:
-        return _folded_tune(self.quaternions.T)
+        return _folded_tune(self.quaternions)
 
     def crossings(self, mode: int) -> list[Crossing]:
         """Estimates from splines, which also see two crossings within one step."""
-        rotation = CubicSpline(self.g_gammas, self.quaternions.T, axis=1)
+        rotation = CubicSpline(self.g_gammas, self.quaternions, axis=1)
         tune = CubicSpline(self.g_gammas, self.tunes[:, mode])
         found = []
         for ends in zip(self.g_gammas[:-1], self.g_gammas[1:], strict=True):

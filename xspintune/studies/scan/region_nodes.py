@@ -3,11 +3,7 @@
 Each point of the scan then finds its own torus on the interpolated orbit map.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
-import scipy.linalg
 
 from ...errors import SpinError
 from ...maps.along_parameter import MapsAlongParameter, Node
@@ -16,6 +12,7 @@ from ...maps.sections import Probes, Sections
 from ...numerics import fourier, rotations
 from ...torus.batch import Tori, find_tori
 from ...torus.normal_form import Optics, Ring
+from ...torus.smooth_optics import SmoothOptics
 from ...torus.torus import error_scales
 from .bulk_rows import Points
 from .path_settings import PathSettings
@@ -28,15 +25,6 @@ _ROOM = 2.0  # times the distortion of the first three tori, for the others betw
 _LEAST_ROOM = 2e-3  # of the amplitude
 _N_CHECKS = 3
 _OF_A_NODE = 0.15  # of tol. Interpolation magnifies the errors of the nodes a few times
-_SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
-
-
-def points_within(region: Region) -> Callable[[np.ndarray], np.ndarray]:
-    def holds(modes: np.ndarray) -> np.ndarray:
-        radii, spare = np.abs(region.centred(modes)).T, 1e-9 * region.outer
-        return ((radii >= region.inner - spare) & (radii <= region.outer + spare)).all(axis=1)
-
-    return holds
 
 
 class RegionNodes:
@@ -50,7 +38,9 @@ class RegionNodes:
             with settings.ring_at(member) as ring:
                 optics.append(ring.optics)
         self._noise = ring.noise
-        self._optics_at = _smooth_optics(settings.path.values[members], optics)
+        # Twiss's own optics are noisy, and swing round at a coupling resonance. A parabola through
+        # three of them is near enough for a torus's first step.
+        self._optics_at = SmoothOptics(settings.path.values[members], optics).at
         actions = settings.actions[members[0] : members[-1] + 1]
         self._scales = error_scales(actions.min(axis=0), ring.noise)
 
@@ -121,7 +111,7 @@ class RegionNodes:
     def _own_miss(self, probes: Probes) -> float:
         orbit, sections = self._fit(probes)
         ends = orbit @ self.basis.matrix(self._checks).T
-        maps = sections.at(self.basis.variables(self._checks), self._recipe)
+        maps = sections.at(self.basis.variables(self._checks), self.basis.recipe)
         return max(
             self._compared(ends, maps, probes.ends[:, :_N_CHECKS], probes.maps[:, :_N_CHECKS])
         )
@@ -135,7 +125,9 @@ class RegionNodes:
         optics, rotators = self._optics_at(values[0]), self.settings.rotations_at(members)
         ends, tracked = ring.turn.orbit_and_spin(optics.coordinates(starts))
         fitted_ends = maps.orbits(values)[0, ..., 0, 0] @ self.basis.matrix(starts).T
-        fitted = maps.spin_maps(values, self.basis.variables(starts), self._recipe, rotators)[1]
+        fitted = maps.spin_maps(values, self.basis.variables(starts), self.basis.recipe, rotators)[
+            1
+        ]
         return self._compared(fitted_ends, fitted[:, 0], optics.modes(ends), tracked)
 
     def _compared(
@@ -144,15 +136,11 @@ class RegionNodes:
         off_orbit = (np.abs(ends - true_ends) / self._scales[:, None]).max()
         return off_orbit, rotations.distance(maps, true_maps).max()
 
-    @property
-    def _recipe(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.basis.parents, self.basis.factors
-
     def points(self, maps: MapsAlongParameter, errors: np.ndarray, members: np.ndarray) -> Points:
         settings = self.settings
         tori = self._tori(maps, members)
         each = errors[:, None] + [tori.errors, 0 * tori.errors]
-        for k in np.flatnonzero(tori.leave(points_within(self.region)) & (each[0] <= settings.tol)):
+        for k in np.flatnonzero(tori.leave(self.region.contains) & (each[0] <= settings.tol)):
             starts = fourier.evaluate(tori.harmonics[:, k], fourier.off_grid_angles(_N_CHECKS))
             with settings.ring_at(members[k]) as ring:
                 found = np.array(self.misses(ring, maps, members[k], starts))
@@ -165,7 +153,7 @@ class RegionNodes:
             modes = fourier.values_on(tori.harmonics[:, chosen], shape).reshape(3, -1)
             variables = self.basis.variables(modes).reshape(6, len(chosen), -1).swapaxes(0, 1)
             own = {section: quaternions[chosen] for section, quaternions in rotators.items()}
-            on_orbit, on_grid = maps.spin_maps(values[chosen], variables, self._recipe, own)
+            on_orbit, on_grid = maps.spin_maps(values[chosen], variables, self.basis.recipe, own)
             return on_orbit, on_grid.reshape(4, -1, *shape)
 
         indices = settings.path.indices[members]
@@ -185,27 +173,3 @@ class RegionNodes:
         start.harmonics[:, :, 0, 0, 0] = self.region.drift @ (2 * actions)
         scales = np.array([error_scales(each, self._noise) for each in actions.T]).T
         return find_tori(orbit_maps, start, actions, scales, self.settings.tol / 4)
-
-
-def _smooth_optics(values: np.ndarray, optics: list[Optics]) -> Callable[[float], Optics]:
-    """A parabola through three optics. Twiss's own are noisy, and swing round at a coupling
-    resonance. These are smooth, stay symplectic, and are near enough for a torus's first step."""
-    middle, size = optics[1], 2 * optics[1].n_modes
-    block, form = np.s_[:size, :size], _SYMPLECTIC[:size, :size]
-    logarithms = []
-    for each in optics:
-        change = scipy.linalg.logm(np.linalg.solve(middle.w_matrix[block], each.w_matrix[block]))
-        symmetric = form @ change.real
-        logarithms.append(form.T @ (symmetric + symmetric.T) / 2)
-
-    def optics_at(value: float) -> Optics:
-        others = (np.delete(values, k) for k in range(3))
-        weights = [
-            np.prod((value - rest) / (own - rest)) for own, rest in zip(values, others, strict=True)
-        ]
-        w_matrix = middle.w_matrix.copy()
-        w_matrix[block] = w_matrix[block] @ scipy.linalg.expm(np.tensordot(weights, logarithms, 1))
-        closed_orbit = np.tensordot(weights, [each.closed_orbit for each in optics], 1)
-        return replace(middle, closed_orbit=closed_orbit, w_matrix=w_matrix)
-
-    return optics_at

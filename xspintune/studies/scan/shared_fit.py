@@ -15,7 +15,6 @@ from ...torus.normal_form import shifted_tunes
 from ...torus.torus import error_scales
 from ..long_runs.point_rows import Rows
 from . import bulk_rows
-from .region_nodes import points_within
 
 FEWEST_POINTS = 64
 _CHECKS_A_BLOCK = 4  # by tracking, beside those of all tori that leave the fitted region
@@ -110,7 +109,7 @@ def _errors(
     errors = np.array([tori.errors + fitted.orbit_map.error, np.full(count, fitted.spin_map.error)])
     if not count:
         return errors
-    strays = tori.leave(points_within(fitted.region))
+    strays = tori.leave(fitted.region.contains)
     checked = np.union1d(
         np.flatnonzero(strays), np.linspace(0, count - 1, _CHECKS_A_BLOCK).astype(int)
     )

@@ -9,12 +9,10 @@ from ... import _xtrack
 from ...errors import SpinError
 from ...lines.names import require_line, spelling_among
 from ...numerics.arguments import real_array
-from ...torus.normal_form import Ring
+from ...torus.normal_form import SYMPLECTIC, Ring
 from ...transport import declare_spin_transparent
 from .named_snakes import Snake, named_snakes, shifter_name
 from .scheme_table import row_number
-
-_SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 
 
 def apply_snake_scheme(line: xt.Line, table: xt.Table, row: int | str = 0) -> None:
@@ -89,8 +87,8 @@ def _shifter(twiss: xt.TwissTable, place: int, phase: float) -> xt.SecondOrderTa
     dispersion = np.array([twiss[f"d{name}"][place] for name in transverse])
     mode = np.zeros((6, 2))
     mode[:4] = twiss.W_matrix[place][:4, 2:4]
-    mode[4] = -mode[:4].T @ _SYMPLECTIC[:4, :4] @ dispersion
-    dual = np.linalg.solve(mode.T @ _SYMPLECTIC @ mode, mode.T @ _SYMPLECTIC)
+    mode[4] = -mode[:4].T @ SYMPLECTIC[:4, :4] @ dispersion
+    dual = np.linalg.solve(mode.T @ SYMPLECTIC @ mode, mode.T @ SYMPLECTIC)
     cos, sin = np.cos(phase), np.sin(phase)
     change = mode @ np.array([[cos - 1, sin], [-sin, cos - 1]]) @ dual
     return xt.SecondOrderTaylorMap(R=np.eye(6) + change, k=-change @ orbit)
