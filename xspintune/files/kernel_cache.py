@@ -100,11 +100,11 @@ def cached_kernels(
             for name in names
         ]
         description[function] = xo.Kernel(c_name=function, args=arguments)
-    texts = [path.read_text("utf-8") for path in headers]
+    texts, folders = [path.read_text("utf-8") for path in headers], [h.parent for h in headers]
 
     def build(name: str) -> None:
         BuildContext(flags).build_kernels(
-            description, module_name=name, sources=texts[:1], extra_include_dirs=[headers[0].parent]
+            description, module_name=name, sources=texts[:1], extra_include_dirs=folders
         )
 
     notice = f"compiling the kernel for {job}. This takes seconds, once on each machine."

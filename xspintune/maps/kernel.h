@@ -1,12 +1,12 @@
 // Polynomials of six variables, for many samples at once. This file is included once for each
-// instruction set, with NAME, TARGET and LANES (doubles in a register) defined.
+// instruction set, with NAMED, TARGET and LANES (doubles in a register) defined.
 //
 // Monomial t > 0 is monomial parents[t] times variable factors[t]. The coefficients have the
 // shape (n_triples, n_terms, 3). With `compose`, each triple is half a rotation vector, and the
 // result is their product as a quaternion, the first applied first. Otherwise the result is the
 // triples themselves. Arrays are (components, n_samples), of which [first, last) is done here.
 
-TARGET static void NAME(XST_PARAMETERS) {
+TARGET static void NAMED(xst_polynomials)(XST_PARAMETERS) {
     typedef double lanes __attribute__((vector_size(8 * LANES)));
     enum { WIDTH = XST_REGISTERS * LANES };
     typedef union { lanes v[XST_REGISTERS]; double d[WIDTH]; } block;
@@ -57,11 +57,7 @@ TARGET static void NAME(XST_PARAMETERS) {
                     sinc = 1. - h2 * (1. / (k * (k + 1))) * sinc;
                 }
                 lanes const bx = sinc * x[r], by = sinc * y[r], bs = sinc * s[r];
-                lanes const w = q[0].v[r], qx = q[1].v[r], qy = q[2].v[r], qs = q[3].v[r];
-                q[0].v[r] = a * w - bx * qx - by * qy - bs * qs;
-                q[1].v[r] = a * qx + bx * w + by * qs - bs * qy;
-                q[2].v[r] = a * qy + by * w + bs * qx - bx * qs;
-                q[3].v[r] = a * qs + bs * w + bx * qy - by * qx;
+                XST_COMPOSE(a, bx, by, bs, q[0].v[r], q[1].v[r], q[2].v[r], q[3].v[r])
             }
         }
         if (compose)
@@ -70,6 +66,6 @@ TARGET static void NAME(XST_PARAMETERS) {
     }
 }
 
-#undef NAME
+#undef NAMED
 #undef TARGET
 #undef LANES

@@ -13,6 +13,7 @@ from ..files.kernel_cache import cached_kernels
 from .basis import Basis
 
 _HERE = Path(__file__).parent
+INSTRUCTION_SETS = _HERE / "instruction_sets.h"
 _FLAGS = ("-O2", "-g0", "-ffp-contract=fast")
 _BLOCK = 32  # the most samples that the kernel takes at once
 _WORK_FOR_A_THREAD = 5_000_000  # multiplications; less is over before a thread has started
@@ -28,7 +29,7 @@ _SIGNATURES = {
 @functools.cache
 def load_kernel() -> Any:
     headers = [_HERE / name for name in ("sections.h", "dispatch.h", "kernel.h")]
-    return cached_kernels("maps", headers, _SIGNATURES, _FLAGS)
+    return cached_kernels("maps", [*headers, INSTRUCTION_SETS], _SIGNATURES, _FLAGS)
 
 
 def thread_count() -> int:

@@ -29,11 +29,7 @@ void xst_sections(int64_t n_points, int64_t n_sections, int64_t n_samples, int64
                 c[2] = sx * cx + sy * cy + ss * cs;
             }
             double const* const q = closed_orbit + (point * n_sections + section) * 4;
-            double const w0 = w, x0 = x, y0 = y, s0 = s;
-            w = q[0] * w0 - q[1] * x0 - q[2] * y0 - q[3] * s0;
-            x = q[0] * x0 + q[1] * w0 + q[2] * s0 - q[3] * y0;
-            y = q[0] * y0 + q[2] * w0 + q[3] * x0 - q[1] * s0;
-            s = q[0] * s0 + q[3] * w0 + q[1] * y0 - q[2] * x0;
+            XST_COMPOSE(q[0], q[1], q[2], q[3], w, x, y, s)
         }
         double const scale = 1. / sqrt(w * w + x * x + y * y + s * s);
         double* const total = totals + 4 * point;

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...files.kernel_cache import cached_kernels
 from ...maps.basis import Recipe
+from ...maps.kernel import INSTRUCTION_SETS
 
 _HERE = Path(__file__).parent
 _FLAGS = ("-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno")
@@ -149,4 +150,5 @@ def load_kernels() -> Any:
         "xst_join": "int64_t n_nodes n_fine n_probes n_knots n_sections;"
         "double* weights steps step joined; int64_t most_lanes",
     }
-    return cached_kernels("ramps", [_HERE / "ramp.h", _HERE / "turns.h"], signatures, _FLAGS)
+    headers = [_HERE / "ramp.h", _HERE / "turns.h", INSTRUCTION_SETS]
+    return cached_kernels("ramps", headers, signatures, _FLAGS)

@@ -26,14 +26,6 @@ enum { FRAME = 0, ADVANCES = 42, DAMPING = 45, GAIN = 51, GRADIENT = 52 };
 #define XST_JOIN_ARGUMENTS \
     n_nodes, n_fine, n_probes, n_knots, n_sections, weights, steps, step, joined
 
-// (w, x, y, s) becomes the rotation (a, b, c, d) after it.
-#define XST_COMPOSE(a, b, c, d, w, x, y, s) { \
-    __typeof__(w) const w0 = w, x0 = x, y0 = y, s0 = s; \
-    w = a * w0 - b * x0 - c * y0 - d * s0; \
-    x = a * x0 + b * w0 + c * s0 - d * y0; \
-    y = a * y0 + c * w0 + d * x0 - b * s0; \
-    s = a * s0 + d * w0 + b * y0 - c * x0; }
-
 // The inverse of the first `size` rows and columns of a frame (6, 7). An interpolated inverse would
 // not be exact, and the amplitudes would drift.
 static inline void xst_invert(double const* frame, int size, double inverse[6][6]) {
@@ -58,29 +50,8 @@ static inline void xst_invert(double const* frame, int size, double inverse[6][6
     }
 }
 
-#define NAMED(name) name##_portable
-#define TARGET
-#define LANES 2
-#include "turns.h"
-
-#if defined(__x86_64__)
-#define NAMED(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
-#define LANES 4
-#include "turns.h"
-
-#define NAMED(name) name##_avx512
-#define TARGET __attribute__((target("avx512f,fma")))
-#define LANES 8
-#include "turns.h"
-
-#define XST_BEST(name) \
-    (most_lanes >= 8 && __builtin_cpu_supports("avx512f") ? name##_avx512 \
-     : most_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") \
-     ? name##_avx2 : name##_portable)
-#else
-#define XST_BEST(name) name##_portable
-#endif
+#define XST_BODY "turns.h"
+#include "instruction_sets.h"
 
 void xst_turns(XST_TURNS_PARAMETERS, int64_t most_lanes) {
 #if defined(__x86_64__)
