@@ -81,7 +81,7 @@ def sections_on_torus(
         if not torus.excited.any():
             break
         tails = fourier.truncation_errors(fourier.analyze(vectors))
-        shape = tuple(np.add(shape, 2 * (torus.excited & (tails >= tails.max() / 10))).tolist())
+        shape = tuple(np.add(shape, 2 * (torus.excited & fourier.coarsest(tails))).tolist())
     return None
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from ..numerics import fourier, rotations
 from ..numerics.fourier import GRID_AXES
 from .doubling import averaged_spinor
-from .problem import Solution
+from .newton_step import evening_phase, tilted
+from .problem import Solution, sensitivities
 
 _MOST_STEPS = 14  # from a constant spinor, nearly all that converge at all take under ten
 _WIDE_GRIDS = (1125, 2835, 6561, 19845)  # for a single mode among overlapping resonances
@@ -107,7 +108,7 @@ def _solve_together(
             for member in np.flatnonzero(is_poor):
                 beside = np.searchsorted(good, member) - (side < 0)
                 guesses[member] = guesses[good[np.clip(beside, 0, len(good) - 1)]]
-        finer = fourier.grown(shape, (tails >= tails.max() / 10) & (np.array(shape) > 1))
+        finer = fourier.grown(shape, fourier.coarsest(tails) & (np.array(shape) > 1))
         if is_solved.all() or finer == shape or prod(finer) > most_samples:
             return
         shape = finer
@@ -196,17 +197,12 @@ def _stepped(
         for axis in GRID_AXES:
             advance[wraps] = np.unwrap(advance[wraps], axis=axis)
     excess = advance.mean(axis=GRID_AXES, keepdims=True)
-    phase = fourier.synthesize(fourier.analyze(advance) * phase_gaps).real
     eigenvalue = mean[:, None, None, None] * np.exp(1j * excess)
-    rephased = np.exp(1j * phase)
+    rephased = evening_phase(advance, phase_gaps)
     # The phase a turn earlier is known from the equation that it solves, so no turn is needed.
     across = across * rephased**2 * np.exp(1j * (excess - advance))
-    tilt = fourier.analyze(across) * fourier.safe_inverse(
-        eigenvalue - eigenvalue.conj() * step_back
-    )
-    tilt *= 2 / (1 + np.sqrt(1 + 4 * _squares(tilt[None])))
-    spinor = spinor * rephased
-    return _unit(spinor + fourier.synthesize(tilt) * rotations.partner(spinor))
+    inverse_gaps = fourier.safe_inverse(eigenvalue - eigenvalue.conj() * step_back)
+    return _unit(tilted(spinor * rephased, across, inverse_gaps))
 
 
 def _oriented(
@@ -218,19 +214,14 @@ def _oriented(
     n0: np.ndarray,
 ) -> Solutions:
     spinor = _unit(fourier.synthesize(harmonics))
-    up, down = spinor
-    across = 2 * (up.conj() * down).mean(axis=GRID_AXES)
-    upright = (np.abs(up) ** 2 - np.abs(down) ** 2).mean(axis=GRID_AXES)
-    mean_n = np.array([across.real, across.imag, upright])
+    mean_n = rotations.direction(spinor).mean(axis=GRID_AXES)
     if (flipped := (mean_n * n0).sum(axis=0) < 0).any():
         spinor[:, flipped] = rotations.partner(spinor[:, flipped])
         harmonics[:, flipped] = fourier.analyze(spinor[:, flipped])
         eigenvalues[flipped], mean_n[:, flipped] = eigenvalues[flipped].conj(), -mean_n[:, flipped]
-    drive = _squares(fourier.analyze(np.array([up * up, up * down, down * down])))
-    step_back = phase_factors(up.shape[1:], -2 * np.pi * tunes)
-    gaps = np.abs(step_back - eigenvalues[:, None, None, None] ** 2) + 1e-16
-    sensitivities = 2 * np.sqrt(((drive + 1 / up[0].size) / gaps**2).sum(axis=GRID_AXES))
-    return Solutions(members, harmonics, eigenvalues, tunes, residuals, mean_n, sensitivities)
+    step_back = phase_factors(spinor.shape[2:], -2 * np.pi * tunes)
+    sensitive = sensitivities(spinor, step_back - eigenvalues[:, None, None, None] ** 2)
+    return Solutions(members, harmonics, eigenvalues, tunes, residuals, mean_n, sensitive)
 
 
 def _squares(array: np.ndarray) -> np.ndarray:

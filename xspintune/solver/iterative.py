@@ -15,6 +15,7 @@ from ..numerics import effort, fourier, rotations
 from ..numerics.stopping import BestSoFar
 from ..numerics.threads import single_threaded_blas
 from .doubling import averaged_spinor
+from .newton_step import evening_phase, tilted
 from .problem import Problem, Solution
 
 # Residuals: the least possible, one that needs no other start, one of the right solution for
@@ -116,8 +117,12 @@ def _filtered(problem: Problem, n_turns: int) -> np.ndarray:
     return total
 
 
+def eigenvalue_of(spinor: np.ndarray, turned: np.ndarray) -> complex:
+    return np.exp(1j * np.angle(np.vdot(spinor, turned)))
+
+
 def _assessed(spinor: np.ndarray, turned: np.ndarray) -> _Iterate:
-    eigenvalue = np.exp(1j * np.angle(np.vdot(spinor, turned)))
+    eigenvalue = eigenvalue_of(spinor, turned)
     residual = np.linalg.norm(turned - eigenvalue * spinor) / np.linalg.norm(spinor)
     return _Iterate(float(residual), spinor, eigenvalue)
 
@@ -125,23 +130,11 @@ def _assessed(spinor: np.ndarray, turned: np.ndarray) -> _Iterate:
 def rephased(
     problem: Problem, spinor: np.ndarray, turned: np.ndarray, floor: _Floor = fourier.LEAST_GAP
 ) -> np.ndarray:
-    """Ψ·exp(iu), with u(φ) such that the phase advance of a turn is the same at all angles."""
+    """With a phase advance of a turn that is the same at all angles."""
     advance = np.angle(rotations.overlap(spinor, turned))
     for axis in fourier.GRID_AXES:
         advance = np.unwrap(advance, axis=axis) if problem.shape[axis] > 1 else advance
-    harmonics = fourier.analyze(advance) * fourier.safe_inverse(1 - problem.step_back, floor)
-    return spinor * np.exp(1j * fourier.synthesize(harmonics).real)
-
-
-def _tilted(problem: Problem, spinor: np.ndarray, turned: np.ndarray, floor: _Floor) -> np.ndarray:
-    """Ψ + βΨ̂, with β(φ) such that a turn no longer tilts the spinor."""
-    eigenvalue = np.exp(1j * np.angle(np.vdot(spinor, turned)))
-    opposite = rotations.partner(spinor)
-    gaps = eigenvalue - eigenvalue.conjugate() * problem.step_back
-    tilt = fourier.analyze(rotations.overlap(opposite, turned)) * fourier.safe_inverse(gaps, floor)
-    # Exact for one resonance alone, so the step stays finite right on top of it.
-    tilt *= 2 / (1 + np.sqrt(1 + 4 * np.abs(tilt) ** 2))
-    return rotations.normalized(spinor + fourier.synthesize(tilt) * opposite)
+    return spinor * evening_phase(advance, fourier.safe_inverse(1 - problem.step_back, floor))
 
 
 def _newton_steps(problem: Problem, start: np.ndarray, floor: _Floor) -> Iterator[_Iterate]:
@@ -151,7 +144,11 @@ def _newton_steps(problem: Problem, start: np.ndarray, floor: _Floor) -> Iterato
         yield _assessed(spinor, turned)
         effort.spend(_TURNS_A_STEP * _work_of_turn(problem))
         spinor = rephased(problem, spinor, turned, floor)
-        spinor = _tilted(problem, spinor, problem.turn(spinor), floor)
+        turned = problem.turn(spinor)
+        eigenvalue = eigenvalue_of(spinor, turned)
+        gaps = eigenvalue - eigenvalue.conjugate() * problem.step_back
+        across = rotations.overlap(rotations.partner(spinor), turned)
+        spinor = rotations.normalized(tilted(spinor, across, fourier.safe_inverse(gaps, floor)))
 
 
 def _newton(problem: Problem, start: np.ndarray, floor: _Floor) -> _Iterate:

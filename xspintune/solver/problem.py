@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -139,11 +140,18 @@ class Solution:
 
     def sensitivity(self) -> float:
         """About how far n moves for a unit error in the maps. It diverges on a resonance."""
-        up, down = fourier.synthesize(self.harmonics)
-        # An error tilts n through these products; 1/N allows for one with harmonics of its own.
-        drive = (np.abs(fourier.analyze(np.array([up * up, up * down, down * down]))) ** 2).sum(0)
+        spinor = fourier.synthesize(self.harmonics)
         step_back = fourier.phase_factors(self.shape, -2 * np.pi * self.tunes)
-        gaps = np.abs(step_back - self.eigenvalue**2) + 1e-16
+        gaps = step_back - self.eigenvalue**2
         if not self.eigenvalue.imag:  # from `nearest_to`, where the user's direction fixes n
             gaps[0, 0, 0] = np.inf
-        return float(2 * np.sqrt(((drive + 1 / drive.size) / gaps**2).sum()))
+        return float(sensitivities(spinor, gaps))
+
+
+def sensitivities(spinor: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Of the spinors (2, ..., *grid), whose harmonics have these `gaps` to their resonances."""
+    up, down = spinor
+    # An error tilts n through these products; 1/N allows for one with harmonics of its own.
+    drive = (np.abs(fourier.analyze(np.array([up * up, up * down, down * down]))) ** 2).sum(0)
+    shares = (drive + 1 / prod(up.shape[-3:])) / (np.abs(gaps) + 1e-16) ** 2
+    return 2 * np.sqrt(shares.sum(axis=fourier.GRID_AXES))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..numerics import fourier, rotations
-from .iterative import rephased
+from .iterative import eigenvalue_of, rephased
 from .problem import Problem, Solution
 
 
@@ -32,4 +32,4 @@ def solve_sodom1(problem: Problem) -> Solution:
     local = np.array([np.ones(problem.shape), fourier.synthesize(best)])
     spinor = rotations.normalized(np.tensordot(frame, local, axes=1))
     spinor = rephased(problem, spinor, problem.turn(spinor))
-    return problem.solution(spinor, np.exp(1j * np.angle(np.vdot(spinor, problem.turn(spinor)))))
+    return problem.solution(spinor, eigenvalue_of(spinor, problem.turn(spinor)))
