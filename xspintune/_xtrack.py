@@ -3,7 +3,6 @@
 import hashlib
 import io
 import pickle
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +16,8 @@ from xtrack.beam_elements.slice_elements_thick import _ThickSliceElementBase
 from xtrack.line import _is_collective
 from xtrack.tracker import TrackerConfig
 from xtrack.tracker_data import _expand_element_classes_with_slice_classes
+
+from .numerics.threads import shared_by_threads
 
 RADIATION_FROM_PARENT = ID_RADIATION_FROM_PARENT  # a slice's radiation_flag
 ThickSlice, SLICE_FIELDS = _ThickSliceElementBase, COMMON_SLICE_XO_FIELDS
@@ -333,26 +334,14 @@ def context_of(line: xt.Line) -> Any:
     return line._context
 
 
-class _Quiet:
-    """Inside, xtrack prints nothing. Its setting is global, so the last thread out restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._depth, self._own = threading.Lock(), 0, ""
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._depth:
-                self._own, xo.settings.print_mode = xo.settings.print_mode, "suppress"
-            self._depth += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._depth -= 1
-            if not self._depth:
-                xo.settings.print_mode = self._own
-
-
-_quiet = _Quiet()
+@shared_by_threads
+@contextmanager
+def _quiet() -> Iterator[None]:
+    own, xo.settings.print_mode = xo.settings.print_mode, "suppress"
+    try:
+        yield
+    finally:
+        xo.settings.print_mode = own
 
 
 @contextmanager
@@ -368,7 +357,7 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.XTRACK_MULTIPOLE_NO_SYNRAD = False
         if kill_rf:
             tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
-        with _quiet:  # twiss and the compiler report on their attempts
+        with _quiet():  # twiss and the compiler report on their attempts
             yield
     finally:
         line.config.data.clear()
