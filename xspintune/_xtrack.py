@@ -334,14 +334,7 @@ def context_of(line: xt.Line) -> Any:
     return line._context
 
 
-@shared_by_threads
-@contextmanager
-def _quiet() -> Iterator[None]:
-    own, xo.settings.print_mode = xo.settings.print_mode, "suppress"
-    try:
-        yield
-    finally:
-        xo.settings.print_mode = own
+_quiet = shared_by_threads(lambda: xo.settings.override(print_mode="suppress"))
 
 
 @contextmanager

@@ -166,6 +166,15 @@ class FieldSolver:
             return TorusFinder(maps.orbit_map, ring.tunes, ring.noise, tol, drift, self.limit)
         return TorusFinder(tracked(ring.orbit_map), ring.tunes, ring.noise, tol, limit=self.limit)
 
+    def torus(
+        self, actions: np.ndarray, maps: Ring | FittedMaps | None = None, near: Torus | None = None
+    ) -> Torus:
+        """Linear or invariant, as the options have it."""
+        if self.options.torus == "linear":
+            return Torus.linear(actions, self.ring.tunes)
+        with single_threaded_blas():
+            return self.torus_finder(maps).find(actions, near)
+
     def solve_through(self, coordinates: np.ndarray) -> tuple[SpinField, np.ndarray]:
         """The field on the torus through one point of phase space, and the point's angles."""
         point = self.ring.optics.modes(coordinates[:, None])[:, 0]
@@ -190,11 +199,7 @@ class FieldSolver:
     ) -> SpinField:
         if near is not None and near.actions[actions == 0].any():
             near = None
-        torus = Torus.linear(actions, self.ring.tunes)
-        if self.options.torus == "nonlinear":
-            with single_threaded_blas():
-                start = data_of(near).torus if near else None
-                torus = self.torus_finder(maps).find(actions, start)
+        torus = self.torus(actions, maps, data_of(near).torus if near else None)
         guess = data_of(near).solution if near and near.converged else None
         return self.solve_on(torus, maps, guess, check_by_tracking)
 

@@ -158,6 +158,11 @@ class SpinField:
         )
 
 
+def require_field(given: object) -> None:
+    if not isinstance(given, SpinField):
+        raise SpinError(f"Expected a SpinField, not {type(given).__name__}. Use xst.spin_field.")
+
+
 def data_of(field: SpinField) -> FieldData:
     """The field's insides, for the rest of the package."""
     return field._data  # noqa: SLF001

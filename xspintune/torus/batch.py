@@ -70,10 +70,8 @@ def find_tori(
         harmonics[:, busy], tunes[:, busy] = tori.harmonics, tori.tunes
         errors[busy] = tori.errors + tails.sum(axis=0)
         coarse = (tails.sum(axis=0) > tol / 4) & (tori.errors < np.maximum(tails.sum(axis=0), tol))
-        busy, shape = (
-            busy[coarse],
-            fourier.grown(shape, tails[:, coarse].max(axis=1, initial=0) > tol / 12),
-        )
+        busy = busy[coarse]
+        shape = fourier.grown(shape, tails[:, coarse].max(axis=1, initial=0) > tol / 12)
         if prod(shape) == 1:
             break
     tunes[:2] %= 1

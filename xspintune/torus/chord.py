@@ -17,7 +17,7 @@ from ..errors import ParticleLostError
 from ..numerics import effort, fourier
 from ..numerics.stopping import BestSoFar
 from .chromatic import SwingingTorus
-from .torus import OrbitMap, actions_of, own_harmonic, visible_modes
+from .torus import OrbitMap, actions_of, own_harmonic, own_phase, visible_modes
 
 _MEMORY = 24  # steps that Anderson's method combines
 _GAIN, _PATIENCE = 0.8, 8  # the shear between action and angle lets the error rise for some steps
@@ -121,14 +121,6 @@ def _pointwise(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return np.moveaxis((matrices @ pairs[..., None])[..., 0].view(complex), -1, 0)
 
 
-def _phase(harmonics: np.ndarray, mode: int | np.integer) -> float:
-    """The mean phase of a mode's own harmonic. Keeping it at zero fixes the origin of its angle."""
-    if mode == 2:
-        return float(np.angle(harmonics[own_harmonic(mode)]))
-    swinging = fourier.synthesize(harmonics[own_harmonic(mode)[:3]][None, None])
-    return float(np.angle(np.exp(1j * np.unwrap(np.angle(swinging)).mean())))
-
-
 def _least_gaps(torus: SwingingTorus) -> np.ndarray:
     """For each mode and each of its harmonics in φ."""
     shape = torus.harmonics.shape[1:]
@@ -172,7 +164,7 @@ def _chord_step(
     for mode in np.flatnonzero(torus.excited):
         change = amplitudes[mode] - torus.harmonics[own_harmonic(mode)]
         if mode in visible:
-            turn = amplitudes[mode] * _phase(torus.harmonics, mode)
+            turn = amplitudes[mode] * own_phase(torus.harmonics, mode)
             change = amplitudes[mode] - present[mode] - 1j * turn
         correction[own_harmonic(mode)] = change
         error = max(error, abs(change) / scales[mode])

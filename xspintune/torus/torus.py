@@ -52,6 +52,15 @@ def own_harmonic(mode: int | np.integer) -> tuple[int, int, int, int]:
     return int(mode), int(mode == 0), int(mode == 1), int(mode == 2)
 
 
+def own_phase(harmonics: np.ndarray, mode: int | np.integer) -> float:
+    """The phase of a mode's own harmonic. Keeping it at zero fixes the origin of its angle."""
+    if mode == 2:
+        return float(np.angle(harmonics[own_harmonic(mode)]))
+    # A betatron phase swings over a synchrotron period, and it is its mean that counts.
+    swinging = fourier.synthesize(harmonics[own_harmonic(mode)[:3]][None, None])
+    return float(np.angle(np.exp(1j * np.unwrap(np.angle(swinging)).mean())))
+
+
 def actions_of(harmonics: np.ndarray) -> np.ndarray:
     """∮p dq / 2π around each of the three cycles."""
     power = (np.abs(harmonics) ** 2).sum(axis=0)

@@ -134,13 +134,8 @@ class Turn:
         particles.at_turn = _xtrack.IDLE_TURN
         return particles
 
-    def advance(self, particles: xt.Particles, first: int = 0, count: int | None = None) -> None:
-        """Track `count` elements from the turn's `first`; by default the whole turn."""
-        self.line.track(
-            particles,
-            ele_start=(self.start + first) % self.n_elements,
-            num_elements=self.n_elements if count is None else count,
-        )
+    def advance(self, particles: xt.Particles) -> None:
+        self.line.track(particles, ele_start=self.start, num_elements=self.n_elements)
         require_alive(self.line, particles)
 
     def orbit(self, coordinates: np.ndarray) -> np.ndarray:

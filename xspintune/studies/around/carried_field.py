@@ -15,7 +15,7 @@ from ...maps.sampling import with_continuous_sign
 from ...numerics import fourier, rotations
 from ...solver.problem import Solution
 from ...torus.normal_form import Optics, Ring
-from ...torus.torus import Torus, error_scales, own_harmonic
+from ...torus.torus import Torus, error_scales, own_phase
 from ...tracking.turn import Turn
 from .element_by_element import turn_of
 
@@ -44,7 +44,8 @@ def field_at(field: SpinField, at: str | None) -> SpinField:
     spinor = _carried_spinor(maps, old.solution.harmonics, old.options.tol / 10)
     errors = _errors(section, old, orbit, spinor, scales)
 
-    origin = _angle_origin(orbit, old.torus.excited)
+    # The old angles at which the new ones are zero.
+    origin = -np.array([own_phase(orbit, m) if field.actions[m] else 0 for m in range(3)])
     orbit, spinor = (h * fourier.phase_factors(h.shape[1:], origin) for h in (orbit, spinor))
     spinor *= np.exp(-1j * np.angle(np.vdot(rotations.spinor_along(n0), spinor[:, 0, 0, 0])))
     torus = replace(old.torus, harmonics=orbit)
@@ -143,15 +144,3 @@ def _failure_reason(errors: convergence.Errors, tol: float) -> str:
         f"The field arrives with an error of {max(errors):.1e}, above tol = {tol:g}. "
         "Solve it there with spin_field(..., at=...), or raise tol."
     )
-
-
-def _angle_origin(orbit: np.ndarray, excited: np.ndarray) -> np.ndarray:
-    """The old angles at which the new ones are zero: there each mode's own harmonic is real."""
-    origin = np.zeros(3)
-    for mode in np.flatnonzero(excited[:2]).tolist():
-        # A betatron phase swings over a synchrotron period, and it is its mean that counts.
-        own = fourier.synthesize(orbit[own_harmonic(mode)[:3]][None, None])
-        origin[mode] = -np.unwrap(np.angle(own)).mean()
-    if excited[2]:
-        origin[2] = -np.angle(orbit[own_harmonic(2)])
-    return origin

@@ -8,8 +8,7 @@ import xtrack as xt
 
 from ... import _xtrack
 from ...elements import SpinCorrection
-from ...errors import SpinError
-from ...field.spin_field import SpinField, confirmed_turn
+from ...field.spin_field import SpinField, confirmed_turn, require_field
 from ...files.tables import Table
 from ...tracking.turn import SPINS, Turn
 
@@ -18,11 +17,7 @@ _STOPS_A_BLOCK = 32  # even, so that the two ends of an element stay together
 
 def turn_of(field: SpinField) -> Turn:
     """The turn of a field that a user has handed in."""
-    if not isinstance(field, SpinField):
-        raise SpinError(
-            f"Expected a SpinField, not {type(field).__name__}. Make one with "
-            "xst.spin_field(line, jy=...)."
-        )
+    require_field(field)
     return confirmed_turn(field)
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xtrack as xt
 
-from ...errors import SpinError
+from ...errors import SpinError, warn_of_models
+from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.particle_actions import place_of, surviving
 from ...numerics.effort import MaxEffortError
-from ...torus.normal_form import Ring
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
 from ..typical_field import TypicalField
@@ -30,8 +30,6 @@ class ParticleNAxes(NamedTuple):
     measured_error: float
     error_source: str
     n_tori: int
-    ring: Ring
-    typical: TypicalField
 
 
 def n_axes_of(
@@ -66,7 +64,9 @@ def n_axes_of(
         found = n, errors, 0.0, error_source, len(indices)
     else:
         found = _interpolated(field_solver, coordinates, offsets, tol, max_tori, typical)
-    return ParticleNAxes(indices, *found, field_solver.ring, typical)
+    warn_of_ring(field_solver.ring, typical.actions)
+    warn_of_models(typical.model_warning())
+    return ParticleNAxes(indices, *found)
 
 
 def _interpolated(
@@ -96,33 +96,18 @@ def _interpolated(
     misses = misses[: len(checked)]
     measured = float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
     n_tori = len(interpolated.grid.weights) + int(mended.sum())
-    return (
-        n,
-        errors,
-        measured,
-        _error_source(interpolated, errors, measured, failure, max_tori),
-        n_tori,
-    )
-
-
-def _error_source(
-    interpolated: InterpolatedField,
-    errors: np.ndarray,
-    measured: float,
-    failure: str,
-    max_tori: int,
-) -> str:
     if failure:
-        return f"Part of the beam has no spin field. {failure}"
-    if errors.mean() > np.fmax(2 * interpolated.grid.error, measured):
-        n_strays = np.count_nonzero(errors > 10 * interpolated.tol)
-        return (
-            f"{n_strays} particles lie far outside the rest, or "
-            "on no torus. Find them by the column `n_error`, and remove them or raise tol."
+        source = f"Part of the beam has no spin field. {failure}"
+    elif errors.mean() > np.fmax(2 * interpolated.grid.error, measured):
+        source = (
+            f"{np.count_nonzero(errors > 10 * tol)} particles lie far outside the rest, or on no "
+            "torus. Find them by the column `n_error`, and remove them or raise tol."
         )
-    if len(errors) <= max_tori:
-        return "Some particles lie very near resonances. Find them by `n_error`, or raise tol."
-    return interpolated.grid.error_source()
+    elif count <= max_tori:
+        source = "Some particles lie very near resonances. Find them by `n_error`, or raise tol."
+    else:
+        source = interpolated.grid.error_source()
+    return n, errors, measured, source, n_tori
 
 
 def _solved_one_by_one(

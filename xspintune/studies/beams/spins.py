@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ...errors import SpinError, warn_if_unconverged, warn_of_models
-from ...field.closed_orbit import warn_of_ring
+from ...errors import SpinError, warn_if_unconverged
 from ...field.particle_actions import surviving
 from ...files.tables import Table
 from ...tracking.turn import SPINS, stacked, warn_if_spin_is_off
@@ -46,8 +45,6 @@ def align_spins(
     """
     axes = n_axes_of(line, particles, tol, max_tori, options)
     # Warnings may be errors, so they all come before the change.
-    warn_of_ring(axes.ring, axes.typical.actions)
-    warn_of_models(axes.typical.model_warning())
     table = _reported(particles, axes, tol, {})
     warn_if_spin_is_off(line)
     for name, component in zip(SPINS, axes.n, strict=True):
@@ -74,8 +71,6 @@ def spin_action(
             "spin_z, or call xst.align_spins."
         )
     axes = n_axes_of(line, particles, tol, max_tori, options)
-    warn_of_ring(axes.ring, axes.typical.actions)
-    warn_of_models(axes.typical.model_warning())
     projections = (stacked(particles, SPINS)[:, axes.indices] * axes.n).sum(axis=0)
     return _reported(particles, axes, tol, {"spin_action": projections})
 

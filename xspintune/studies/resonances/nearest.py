@@ -3,8 +3,8 @@
 import numpy as np
 import xtrack as xt
 
-from ...errors import ConvergenceWarning, SpinError, warn
-from ...field.spin_field import SpinField
+from ...errors import ConvergenceWarning, warn
+from ...field.spin_field import SpinField, require_field
 from ...files.tables import Table
 from ...numerics.arguments import require_count
 from ...numerics.resonance_names import harmonics_up_to, spin_resonance
@@ -24,8 +24,7 @@ def nearest_resonances(field: SpinField, max_order: int = 6) -> xt.Table:
         `n_harmonic`, the rms that the harmonics ±m have in n, or 0 beyond the field's grid. Near an
         isolated resonance that is its strength over the distance, so it tells which ones matter.
     """
-    if not isinstance(field, SpinField):
-        raise SpinError(f"Expected a SpinField, not {type(field).__name__}. Use xst.spin_field.")
+    require_field(field)
     require_count("max_order", max_order, 0, _HIGHEST_ORDER)
     if not field.converged:
         message = f"The field has not converged, so its tune may be off. {field.reason}"

@@ -41,10 +41,11 @@ class Points(NamedTuple):
     source: str
 
 
-def block_size(excited: np.ndarray) -> int:
-    """How many points are solved together, in bounded memory."""
+def blocks(members: np.ndarray, excited: np.ndarray) -> list[np.ndarray]:
+    """The parts that are solved together, in bounded memory."""
     n_modes = int(np.count_nonzero(excited))
-    return min(POINTS_A_BLOCK, _SAMPLES_A_BLOCK // _TYPICAL_SAMPLES_A_MODE[n_modes] ** n_modes)
+    size = min(POINTS_A_BLOCK, _SAMPLES_A_BLOCK // _TYPICAL_SAMPLES_A_MODE[n_modes] ** n_modes)
+    return np.split(members, range(size, len(members), size))
 
 
 def rows_of(points: Points, options: Options, limit: effort.Limit) -> Rows:
@@ -127,13 +128,10 @@ def _solved_rows(
         "n_error": n_errors,
     }
     shared = {"converged": True, "reason": "", "n_samples": prod(shape)}
+    numbers = np.array(list(columns.values())).T.tolist()
     rows = [
         {**dict(zip(columns, values, strict=True)), **shared, "spinor": spinor}
-        for values, spinor in zip(
-            np.array(list(columns.values())).T.tolist(),
-            strongest_harmonics(solutions.harmonics),
-            strict=True,
-        )
+        for values, spinor in zip(numbers, strongest_harmonics(solutions.harmonics), strict=True)
     ]
     # Only the few that come near any of the limits of convergence are judged one by one.
     sums = harmonics_up_to(_ORBITAL_ORDER, np.array(shape) > 1)[1:] @ solutions.tunes

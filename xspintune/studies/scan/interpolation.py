@@ -176,8 +176,7 @@ class PathSolver:
         members: np.ndarray,
         done: Container[int],
     ) -> Iterator[Rows]:
-        size = bulk_rows.block_size(self.settings.excited)
-        for block in np.split(members, range(size, len(members), size)):
+        for block in bulk_rows.blocks(members, self.settings.excited):
             block = block[self.settings.lie_on_path(maps, block, isinstance(kind, TorusNodes))]
             if not all(index in done for index in self.path.indices[block].tolist()):
                 with suppress(SpinError):  # a rotator without an axis, which gets its reason alone

@@ -13,13 +13,7 @@ from .plan import Plan
 
 FEWEST_POINTS = 24  # a path takes about ten nodes and checks, so shorter ones gain little
 _ROTATOR_FIELDS = {"axis_x", "axis_y", "axis_s", "angle"}
-_ROTATOR_MUST_LACK = (
-    "angle_per_g_gamma",
-    "rot_s_rad",
-    "rot_s_rad_no_frame",
-    "rot_x_rad",
-    "rot_y_rad",
-)
+_TILTS = ("rot_s_rad", "rot_s_rad_no_frame", "rot_x_rad", "rot_y_rad")
 # Typical numbers of tracked probes for a whole path and for one fit, by the number of modes.
 _PROBES_A_PATH = (100, 250, 1000, 8000)
 _PROBES_A_FIT = (10, 120, 280, 400)
@@ -46,7 +40,7 @@ def rotators_by_variable(line: xt.Line, names: list[str]) -> dict[str, set[str]]
 
 
 def is_plain_rotator(element: object) -> bool:
-    others = (getattr(element, name, 0) for name in _ROTATOR_MUST_LACK)
+    others = (getattr(element, name, 0) for name in ("angle_per_g_gamma", *_TILTS))
     return type(element) is SpinRotator and not any(others)
 
 

@@ -45,15 +45,10 @@ def rows_on_fit(
     is_plain = actions[:, :2].any(axis=1) != (actions[:, 2] > 0)
     served = is_plain & np.array([fitted.region.reaches(row) for row in actions])
     for excited in np.unique(actions[served] > 0, axis=0):
-        members, size = (
-            np.flatnonzero(served & ((actions > 0) == excited).all(axis=1)),
-            bulk_rows.block_size(excited),
-        )
-        for block in np.split(members, range(size, len(members), size)):
+        members = np.flatnonzero(served & ((actions > 0) == excited).all(axis=1))
+        for own in bulk_rows.blocks(members, excited):
             try:
-                points = _points(
-                    field_solver, fitted, indices[block], actions[block], shifts[block]
-                )
+                points = _points(field_solver, fitted, indices[own], actions[own], shifts[own])
             except ParticleLostError:
                 continue
             yield bulk_rows.rows_of(points, field_solver.options, field_solver.limit)
@@ -88,12 +83,7 @@ def _points(
         return np.repeat(on_orbit, len(chosen), axis=1), maps
 
     return bulk_rows.Points(
-        indices[found[good]],
-        actions[0] > 0,
-        tori.tunes,
-        errors[:, good],
-        spin_maps,
-        "fitted",
+        indices[found[good]], actions[0] > 0, tori.tunes, errors[:, good], spin_maps, "fitted"
     )
 
 

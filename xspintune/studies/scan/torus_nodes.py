@@ -54,7 +54,8 @@ class TorusNodes:
         is_linear = settings.plan.options.torus == "linear"
         starts = (Torus.linear(actions, ring.tunes) if is_linear else torus).at(angles)
         ends, tracked = ring.turn.orbit_and_spin(ring.optics.coordinates(starts))
-        fitted = self._spin_maps(maps, np.array([member]), angles)[1][:, 0]
+        own = np.array([member])
+        fitted = self._spin_maps(maps, own, angles, settings.rotations_at(own))[1][:, 0]
         if is_linear or not settings.excited.any():
             slips = np.sin(np.pi * (torus.tunes - ring.tunes))[settings.excited]
             off_torus = 2 * np.abs(slips).max(initial=0)
@@ -88,9 +89,8 @@ class TorusNodes:
         maps: MapsAlongParameter,
         members: np.ndarray,
         angles: np.ndarray,
-        rotators: dict[int, np.ndarray] | None = None,
+        rotators: dict[int, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
-        rotators = self.settings.rotations_at(members) if rotators is None else rotators
         values = self.settings.path.values[members]
         return maps.spin_maps(values, angle_variables(angles), angle_recipe(maps.terms), rotators)
 

@@ -14,7 +14,6 @@ from ...maps import sampling
 from ...maps.along_parameter import MapsAlongParameter
 from ...maps.sections import section_ends
 from ...numerics import effort, fourier, rotations
-from ...torus.torus import Torus
 from ..scan import bulk_rows
 from ..scan.interpolation import Nodes, PathSolver
 from ..scan.paths import Path
@@ -112,9 +111,8 @@ def _interpolated(
     ends = solver.settings.ends = section_ends(len(line.element_names), places)
     bounds = [-1, *np.searchsorted(ends, places).tolist(), len(ends) - 1]
     spans = [slice(snake + 1, following) for snake, following in pairwise(bounds)]
-    size = bulk_rows.block_size(solver.settings.excited)
     for kind, maps, errors, members in solver.stretches():
-        for block in np.split(members, range(size, len(members), size)):
+        for block in bulk_rows.blocks(members, solver.settings.excited):
             if arcs := _multiplied_out(kind, maps, errors, block, spans):
                 yield arcs
 
@@ -163,9 +161,7 @@ def _tracked(line: xt.Line, plan: Plan, places: np.ndarray, index: int) -> Arcs:
             return tracked[key]
 
         with effort.limited(solver.limit):
-            torus = Torus.linear(actions, ring.tunes)
-            if options.torus == "nonlinear":
-                torus = solver.torus_finder().find(actions)
+            torus = solver.torus(actions)
             on_orbit = arc_maps(np.zeros((3, 1), dtype=complex))
             arcs = [
                 sampling.resolved_harmonics(

@@ -17,10 +17,8 @@ from .arcs import Arcs, one_turn
 from .space import Schemes
 
 _TURNS = 128
-_ENERGIES_A_BLOCK, _NUMBERS_A_BLOCK = (
-    100,
-    4_000_000,
-)  # so that a batch of schemes stays in the cache
+# So that a batch of schemes stays in the cache.
+_ENERGIES_A_BLOCK, _NUMBERS_A_BLOCK = 100, 4_000_000
 _WEIGHTS = (np.sin(np.pi * (np.arange(_TURNS) + 0.5) / _TURNS) ** 2 * 2 / _TURNS).tolist()
 # Single precision is twice as fast, and blurs P_lim by 1e-5. That matters where the arcs' maps
 # vary by less than this over the torus.

@@ -51,9 +51,9 @@ def solved(
     """Each of the `schemes` at its own of the `energies`, which count in `arcs`."""
     excited = np.array(arcs.harmonics.shape[3:]) > 1
     limit = effort.Limit(n_elements, options.max_effort or np.ceil(_WORK_A_POINT / n_elements))
-    size, every = bulk_rows.block_size(excited), np.arange(len(energies))
+    every = np.arange(len(energies))
     rows: Rows = {}
-    for block in np.split(every, range(size, len(every), size)):
+    for block in bulk_rows.blocks(every, excited):
         points = _points(arcs.only(energies[block]), schemes.only(block), block, excited)
         rows |= bulk_rows.rows_of(points, options, limit)
     return [Point.of(rows[k]) if k in rows else Point.failed(_NO_ROW) for k in every.tolist()]

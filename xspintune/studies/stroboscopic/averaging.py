@@ -96,10 +96,7 @@ def stroboscopic_average(
     require_count("max_turns", max_turns, _FEWEST_TURNS)
     field_solver = FieldSolver(line, options)
     field_solver.require_modes(actions)
-    start = Torus.linear(actions, field_solver.ring.tunes)
-    if torus == "nonlinear":
-        start = field_solver.torus_finder().find(actions)
-    n0 = field_solver.closed_orbit.n0
+    start, n0 = field_solver.torus(actions), field_solver.closed_orbit.n0
     history = History(field_solver.ring, start.at(np.array(angles)))
     n_turns = min(_FIRST_TURNS, max_turns)
     while True:
