@@ -78,16 +78,16 @@ class Definition:
         if name in _STRENGTHS:
             self.set("field_master", True, where)
         if self.is_settled and name == "field_master":
-            self._change_master(bool(value), where)
+            self._change_master(bool(value))
         elif self.is_settled and isinstance(value, Value):
-            name, value = self._independent(name, value, where)
+            name, value = self._independent(name, value)
         for each in LIMITS.get(name, (name,)):
             self.settings[each] = Setting(value, where)
         self.settings.pop(_EXCLUSIVE.get(name, ""), None)
         if self.is_settled and name in FIELDS and self.flag("field_master"):
             self._swap(name, FIELDS[name])
 
-    def _independent(self, name: str, value: Value, where: str) -> tuple[str, Value]:
+    def _independent(self, name: str, value: Value) -> tuple[str, Value]:
         """Bmad holds a bend by its curvature and its length."""
         if self.kind in BENDS and name in ("l", "g", "b_field", "angle", "rho"):
             if self.word("fiducial_pt", "none") != "none":
@@ -106,7 +106,7 @@ class Definition:
             self.settings[new] = Setting(self.get(new), self.settings[old].where)
             del self.settings[old]
 
-    def _change_master(self, is_field: bool, where: str) -> None:
+    def _change_master(self, is_field: bool) -> None:
         if is_field == self.flag("field_master"):
             return
         if any(MULTIPOLE_TERM.fullmatch(name) and self.given(name) for name in self.settings):
