@@ -1,5 +1,6 @@
 """Every use of xtrack's and xobjects' private attributes. Look here first after an upgrade."""
 
+import functools
 import hashlib
 import io
 import pickle
@@ -42,6 +43,7 @@ def class_of_struct(struct: Any) -> type:
     return getattr(struct, "_DressingClass", struct)
 
 
+@functools.cache
 def c_definition(cls: Any) -> tuple[object, ...]:
     """All that an element class contributes to a kernel: its fields and its sources."""
     struct = cls._XoStruct

@@ -23,6 +23,7 @@ from filelock import FileLock
 from ..errors import SpinError
 
 _SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
+_PLATFORM = _SUFFIX, platform.machine(), platform.libc_ver(), version("xobjects")
 # cffi builds in the working directory, which all threads share.
 _ONE_BUILD_AT_A_TIME = threading.Lock()
 
@@ -66,8 +67,7 @@ def cached_module(
     ``build(name)`` compiles the module `name` into the working directory. The file is named
     ``xspintune.<name><suffix>``, and the name returned has that prefix too.
     """
-    platform_key = (_SUFFIX, platform.machine(), platform.libc_ver(), version("xobjects"))
-    name = f"{stem}_{hashlib.sha256(repr((*platform_key, *key)).encode()).hexdigest()[:20]}"
+    name = f"{stem}_{hashlib.sha256(repr((*_PLATFORM, *key)).encode()).hexdigest()[:20]}"
     folder = cache_folder()
     module = folder / f"xspintune.{name}{_SUFFIX}"
     if not _is_intact(module):
