@@ -49,6 +49,12 @@ def pictures_of(page):
     return set(re.findall(r"images/(\w+\.png)", page.read_text("utf-8")))
 
 
+def drawn_by_benchmarks():
+    """Pictures of rings that are not in the project, which no page can draw."""
+    texts = (path.read_text("utf-8") for path in ROOT.glob("tests/benchmarks/*.py"))
+    return {name for text in texts for name in re.findall(r'"images" / "(\w+\.png)"', text)}
+
+
 def run_example(name):
     (block,) = (each for each in blocks_of(EXAMPLES) if f"examples/{name}.py" in each["code"])
     assert block["output"]
@@ -83,7 +89,7 @@ def test_a_page_prints_and_draws_what_it_shows(page):
     with scratch_folder():
         run(blocks_of(page))
         drawn = {path.name for path in Path().glob("*.png")}
-    assert pictures_of(page) - pictures_of(EXAMPLES) <= drawn
+    assert pictures_of(page) - pictures_of(EXAMPLES) - drawn_by_benchmarks() <= drawn
 
 
 def test_the_example_of_the_paper_has_its_jump():

@@ -23,7 +23,13 @@ from .snakes.insertion import insert_snake
 from .snakes.solenoid import insert_solenoid_snake
 from .studies.around import around_ring, field_at
 from .studies.beams import BeamPolarization, actions, align_spins, beam_polarization, spin_action
-from .studies.electrons import RadiativePolarization, derbenev_kondratenko, dn_ddelta
+from .studies.electrons import (
+    RadiativePolarization,
+    depolarization_sources,
+    derbenev_kondratenko,
+    dn_ddelta,
+    radiative_scan,
+)
 from .studies.matching import TargetPolarizationLimit, TargetSpinTune
 from .studies.ramp import ramp
 from .studies.resonances import (
@@ -62,6 +68,7 @@ __all__ = [
     "closed_orbit_spin",
     "complete_spin_transport",
     "declare_spin_transparent",
+    "depolarization_sources",
     "derbenev_kondratenko",
     "dn_ddelta",
     "element_classes",
@@ -77,6 +84,7 @@ __all__ = [
     "nearest_resonances",
     "optimize_snakes",
     "plot",
+    "radiative_scan",
     "ramp",
     "resonance_strengths",
     "scan",

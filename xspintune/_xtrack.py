@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xobjects as xo
 import xtrack as xt
 from xtrack.beam_elements.slice_base import COMMON_SLICE_XO_FIELDS, ID_RADIATION_FROM_PARENT
@@ -119,16 +120,20 @@ class LinkedToParent:
     _rename = {"_parent": "_link"}
     _skip_in_to_dict = ["_parent"]
     _force_moveable = True
+    _followed: tuple[Any, Any] = None, None
     _xobject: Any
     parent_name: str
 
     @property
     def _parent(self) -> Any:
-        return self._xobject._parent
+        # xtrack's tables ask for it hundreds of times, and following the pointer is slow.
+        if self._followed[0] is not self._xobject:
+            self._followed = self._xobject, self._xobject._parent
+        return self._followed[1]
 
     @_parent.setter
     def _parent(self, element: Any) -> None:
-        self._xobject._parent = element._xobject
+        self._xobject._parent, self._followed = element._xobject, (None, None)
 
     def _unlinked(self, **where: Any) -> Any:
         # A plain copy would drag a copy of the parent along.
@@ -143,7 +148,7 @@ class LinkedToParent:
         if where.get("_buffer") is None and where.get("_context") is None:
             where["_context"] = self._xobject._buffer.context
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _xobject=self._unlinked(**where))
+        vars(twin).update(vars(self), _followed=(None, None), _xobject=self._unlinked(**where))
         return twin
 
     def __getstate__(self) -> Any:
@@ -398,6 +403,20 @@ def stepper(line: xt.Line, particles: xt.Particles) -> Callable[[int, int], None
         kernel.function(*arguments.values())
 
     return step
+
+
+def add_radiation_integrals(twiss: xt.TwissTable, line: xt.Line, added: list[int]) -> None:
+    """For the twiss of `line` with thin elements that do not bend at the places `added`.
+
+    Twiss's own option gathers all strengths of all elements, which takes ten times as long.
+    """
+    own = np.delete(np.arange(len(twiss) - 1), added)
+    kinds = np.full(len(twiss), "", dtype=object)
+    kinds[own] = [type(resolved(line, name)).__name__ for name in line.element_names]
+    twiss["element_type"] = kinds.astype(str)
+    for name in ("length", "angle", "rot_s_rad", "k1l"):
+        twiss[name] = np.bincount(own, line.attr[name], len(twiss))
+    twiss._get_radiation_integrals(add_to_tw=True)
 
 
 @contextmanager

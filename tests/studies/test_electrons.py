@@ -149,9 +149,9 @@ def test_flat_ring_gives_the_sokolov_ternov_values(charge):
 def test_flat_ring_with_its_natural_beam():
     line = electron_ring()
     result = derbenev_kondratenko(line)
-    twiss = line.twiss(radiation_integrals=True)
-    assert result.gemitt_x == pytest.approx(twiss.rad_int_eq_gemitt_x, rel=1e-6)
-    assert result.sigma_delta == pytest.approx(twiss.rad_int_sigma_delta, rel=1e-6)
+    twiss = electron_ring(slices=8).twiss(radiation_integrals=True)  # it takes each bend's entry
+    assert result.gemitt_x == pytest.approx(twiss.rad_int_eq_gemitt_x, rel=5e-3)
+    assert result.sigma_delta == pytest.approx(twiss.rad_int_sigma_delta, rel=5e-3)
     assert result.converged
     assert result.polarization == pytest.approx(0.9238, abs=5e-5)
 
@@ -205,7 +205,9 @@ def depolarization(result):
 def test_energy_scan_shows_the_synchrotron_sidebands():
     """Near an integer resonance of strength ε, at the distance Δ, and with α = (ν·σ_δ/Qs)²:
 
-    ⟨|∂n/∂δ|²⟩ = (εν)² Σ exp(−α) I_m(α) / ((Δ + m·Qs)² − Qs²)².
+    ⟨|∂n/∂δ|²⟩ = (εν)² Σ exp(−α) I_m(α) / ((Δ + (m − 1)·Qs)²·(Δ + (m + 1)·Qs)²).
+
+    Each distance Δ + k·Qs is kept from zero by k times the synchrotron damping.
     """
     strength, sigma_delta, orders = 1e-4, 1e-3, np.arange(-8, 9)
     first_qs = derbenev_kondratenko(electron_ring(8.0, snake=0.1), 0, 0, 0).synchrotron_tune
@@ -220,7 +222,11 @@ def test_energy_scan_shows_the_synchrotron_sidebands():
         linear.append(depolarization(derbenev_kondratenko(line, 0, 0, 0)))
         qs = result.synchrotron_tune
         shares = special.ive(orders, ((8 + distance) * sigma_delta / qs) ** 2)
-        series = (shares / ((distance + orders * qs) ** 2 - qs**2) ** 2).sum()
+        width = result.energy_loss / line.particle_ref.energy0[0] / (2 * np.pi)
+        below, above = (
+            (distance + k * qs) ** 2 + (k * width) ** 2 for k in (orders - 1, orders + 1)
+        )
+        series = (shares / (below * above)).sum()
         assert found[-1] == pytest.approx(11 / 18 * (strength * (8 + distance)) ** 2 * series, 0.02)
     assert found[1] > 2 * max(found[0], found[2])
     assert linear[0] > linear[1] > linear[2]
@@ -233,6 +239,16 @@ def test_vertical_emittance_depolarizes_a_flat_ring_in_proportion():
     in_bends = rms.rows["mb::.*"].dn_ddelta_rms
     assert len(in_bends) == N_BENDS
     assert depolarization(result) == pytest.approx(11 / 18 * np.mean(in_bends**2) / 4, rel=0.1)
+
+
+def test_a_small_beam_has_the_mean_of_the_exact_fields_on_its_tori(tilted):
+    """To first order in the emittance, that is the torus at the mean action."""
+    beams = [derbenev_kondratenko(tilted, 0, size, 0, method="4d") for size in (0, 3e-7)]
+    tables = [dn_ddelta(xst.spin_field(tilted, jy=jy, method="4d"), rtol=1e-4) for jy in (0, 3e-7)]
+    without, with_size = (np.mean(each.rows["mb::.*"].dn_ddelta_rms ** 2) for each in tables)
+    growth = depolarization(beams[1]) / depolarization(beams[0]) - 1
+    assert growth > 0.02
+    assert growth == pytest.approx(with_size / without - 1, rel=0.1)
 
 
 @pytest.mark.parametrize("gemitt_y", [0, 1e-9])
@@ -253,6 +269,27 @@ def test_resonance_inside_the_beam_is_not_converged():
     assert len(caught) == 1
     assert not result.converged
     assert result.buildup_time_error > 0.01 * result.buildup_time
+
+
+def test_linear_theory_within_a_damping_width_is_not_converged():
+    qs = derbenev_kondratenko(electron_ring(8.02), 0, 0, 0).synchrotron_tune
+    with pytest.warns(xst.ConvergenceWarning, match="formula itself fails"):
+        result = derbenev_kondratenko(electron_ring(8 + qs, snake=1e-6), 0, 0, 0)
+    assert result.resonance == "nu = 0 - Qzeta"
+
+
+def test_a_bucket_that_cuts_the_beam_still_gives_a_value_and_says_what_it_leaves_out():
+    line = electron_ring(7.373, kick=4e-3, voltage=2.1e6)
+    with pytest.warns(xst.ConvergenceWarning, match="left out. The RF bucket"):
+        result = derbenev_kondratenko(line, 0, 0, 2e-3)
+    assert 0 < result.polarization_error < result.polarization < result.polarization_linear
+    with pytest.raises(xst.SpinError, match=r"core lies on no torus.*RF bucket"):
+        derbenev_kondratenko(line, 0, 0, 5e-3)
+
+
+def test_the_limit_on_effort_holds(tilted):
+    with pytest.raises(xst.SpinError, match="Raise max_effort"):
+        derbenev_kondratenko(tilted, max_effort=500)
 
 
 def test_beam_that_an_aperture_cuts_is_not_converged_and_the_line_is_left_alone():

@@ -15,7 +15,7 @@ from xspintune.studies.gaussian_average import (
 )
 
 
-def largest_change(_, change):
+def largest_change(_, change, mode):
     return np.abs(change).max()
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
+from monte_carlo import tracked_depolarization
 from rings import advanced, state_of
 from scipy import constants
 
@@ -41,7 +42,23 @@ def test_the_depolarization_equals_monte_carlo_tracking(references):
     result = xst.derbenev_kondratenko(line, gemitt_y=0)  # the natural beam, as it was tracked
     rate = 1 / result.buildup_time - 1 / result.buildup_time_no_depolarization
     per_turn = rate * line.get_length() / constants.c
-    assert per_turn == pytest.approx(expected["depolarization_per_turn"], abs=expected["error"])
+    # The formula is of first order in the loss, and this ring radiates 3.4% of its energy a turn.
+    joint_error = np.hypot(expected["error"], per_turn * result.energy_loss / ENERGY)
+    assert result.converged
+    assert per_turn == pytest.approx(expected["depolarization_per_turn"], abs=joint_error)
+
+
+def test_on_a_sideband_the_result_is_flagged_and_still_equals_tracking():
+    line = fast_damping_ring()
+    line.particle_ref.gamma0 = GAMMA * 8.21 / 8.16
+    with pytest.warns(xst.ConvergenceWarning, match="formula itself fails"):
+        result = xst.derbenev_kondratenko(line)
+    assert result.resonance == "nu = 0 - 2*Qzeta"
+    period = line.get_length() / constants.c
+    tracked, error = tracked_depolarization(line, 150, settling=100, n_turns=200)
+    assert period / result.depolarization_time == pytest.approx(tracked, abs=2 * error)
+    linear = period / result.buildup_time_linear - period / result.buildup_time_no_depolarization
+    assert tracked - linear > 4 * error
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The command line: ``xspintune check | solve | scan | ramp | snakes | sodom2``."""
+"""The command line: ``xspintune check | solve | scan | ramp | snakes | polarization | sodom2``."""
 
 import os
 import sys

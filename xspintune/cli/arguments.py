@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..errors import SpinError
-from . import ramp_arguments, snake_arguments
+from . import polarization_arguments, ramp_arguments, snake_arguments
 
 # As in field/options.py, which imports xtrack. A test keeps them equal.
 ACTIONS = ("jx", "jy", "jzeta")
@@ -68,6 +68,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     def command(name: str, summary: str) -> Any:
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         energies = {"scan": _range, "snakes": _range, "ramp": ramp_arguments.values}
+        energies["polarization"] = _range
         _add_lattice(subparser, energies.get(name, float))
         subparser.add_argument(
             "--output", type=_file(TABLE_SUFFIXES), metavar="FILE", help="write the table"
@@ -99,6 +100,12 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     vary = _assignments(ramp_arguments.values, "NAME=VALUES")
     ramp = command("ramp", ramp_arguments.SUMMARY)
     ramp_arguments.add_ramp_options(ramp, _count, _file(_PLOT_SUFFIXES), vary)
+    kinds = {"range": _range, "count": _count, "number": _finite, "plot": _file(_PLOT_SUFFIXES)}
+    polarization_arguments.add_polarization_options(
+        command("polarization", polarization_arguments.SUMMARY),
+        kinds,
+        _assignments(_range, "NAME=RANGE"),
+    )
     _add_sodom2(commands)
     arguments = parser.parse_args(_with_negative_values_joined(_with_sodom2_named(argv)))
     _require_distinct_files(arguments)

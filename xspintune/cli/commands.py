@@ -30,6 +30,7 @@ from .inputs import (
 )
 from .lines import described_line
 from .outputs import NOT_CONVERGED, figure_for, show, write_figure, write_table
+from .polarization import polarization
 from .ramp_command import ramp
 from .snake_command import snakes
 from .sodom2 import run_sodom2
@@ -153,5 +154,5 @@ def run(arguments: Namespace) -> int:
             setattr(arguments, name, default)
 
     commands = {"check": check, "solve": solve, "scan": scan, "snakes": snakes, "sodom2": sodom2}
-    commands["ramp"] = ramp
+    commands |= {"ramp": ramp, "polarization": polarization}
     return commands[arguments.command](arguments)

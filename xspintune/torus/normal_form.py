@@ -83,8 +83,7 @@ class Ring:
             assumptions.require_no_zeta_dependence(self.turn, off_axis)
 
     def _twiss_at_synchronous_phase(self) -> xt.TwissTable:
-        energy_loss.require_no_helix(self.line)
-        twiss = periodic_twiss(self.turn, "6d", radiation_integrals=True)
+        twiss = energy_loss.radiating_twiss(self.line, self.turn, "6d")
         loss = energy_loss.loss_per_turn(twiss, self.turn.momenta)
         offset, losses = energy_loss.synchronous_point(self.turn, twiss.zeta, loss)
         self.turn = assumptions.checked_turn(self.line, self.at, losses)

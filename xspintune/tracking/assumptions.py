@@ -18,6 +18,7 @@ from ..errors import SpinError
 from ..numerics import rotations
 from ..transport import kinds
 from .energy_loss import cavity_gains
+from .line_with_loss import cavity_indices
 from .turn import COORDINATES, Turn, stacked
 
 # Off the axis, where every multipole acts, and inside any usual aperture.
@@ -130,7 +131,7 @@ def require_idle_cavities(turn: Turn, rf_focuses: bool) -> None:
     reference_varies = np.ptp(turn.momenta) > 0
     if rf_focuses and not reference_varies:
         return
-    gains = cavity_gains(turn, np.zeros(turn.n_elements), np.zeros(1))
+    gains = cavity_gains(turn, cavity_indices(turn.line), np.zeros(turn.n_elements), np.zeros(1))
     largest = np.abs(gains).max(initial=0)
     cancel = abs(gains.sum()) < 1e-6 * largest
     if largest > _SAME_ENERGY * turn.momenta[0] and (reference_varies or cancel):

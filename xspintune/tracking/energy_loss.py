@@ -6,6 +6,8 @@ orbit has no sawtooth, as in a ring with tapered magnets, while the synchrotron 
 of the bucket are those of the radiating ring.
 """
 
+from typing import Any
+
 import numpy as np
 import xtrack as xt
 
@@ -13,12 +15,13 @@ from .. import _xtrack
 from ..elements.helical_dipole import HELICES
 from ..errors import SpinError
 from .line_with_loss import cavity_indices
+from .periodic_solution import periodic_twiss
 from .turn import Turn
 
 _OFFSETS = np.geomspace(1e-9, 1e3, 1400)  # in zeta, 2% apart: they span any RF wavelength
 
 
-def require_no_helix(line: xt.Line) -> None:
+def _require_no_helix(line: xt.Line) -> None:
     """Twiss takes the curvature from the ends of an element, and so misses that in a helix."""
     for name in dict.fromkeys(line.element_names):
         element = _xtrack.resolved(line, name)
@@ -30,8 +33,19 @@ def require_no_helix(line: xt.Line) -> None:
             )
 
 
+def radiating_twiss(
+    line: xt.Line, turn: Turn, method: str, delta0: float | None = None, **further: Any
+) -> xt.TwissTable:
+    """The twiss of a `turn` of `line`, with the closed orbit's curvature."""
+    _require_no_helix(line)
+    twiss = periodic_twiss(turn, method, delta0, **further)
+    with np.errstate(all="ignore"):
+        _xtrack.add_radiation_integrals(twiss, line, turn.loss_places)
+    return twiss
+
+
 def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:
-    """In eV, from a twiss with radiation integrals and the reference momentum at its rows."""
+    """In eV, from a `radiating_twiss` and the reference momentum at its rows."""
     if (pointlike := (twiss.angle != 0) & (twiss.length == 0)).any():
         raise SpinError(
             f"The bend {str(twiss.name[pointlike][0])!r} has no length, so its radiation is not "
@@ -43,12 +57,14 @@ def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:
     return float(2 / 3 * particle.get_classical_particle_radius0() * particle.mass0 * integral)
 
 
-def cavity_gains(turn: Turn, zetas: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def cavity_gains(
+    turn: Turn, cavities: list[int], zetas: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
     """The energy in eV (cavities, offsets) gained at each `offset` from the elements' `zetas`."""
     probes = turn.probes(np.zeros((6, len(offsets))))
     rewind, gains = _xtrack.rewinder(probes), []
     with _xtrack.spin_tracking(turn.line):
-        for index in cavity_indices(turn.line):
+        for index in cavities:
             rewind()
             probes.zeta, probes.s = zetas[index] + offsets, _xtrack.entry_position(turn.line, index)
             turn.line.track(probes, ele_start=index, num_elements=1)
@@ -58,9 +74,10 @@ def cavity_gains(turn: Turn, zetas: np.ndarray, offsets: np.ndarray) -> np.ndarr
 
 def synchronous_point(turn: Turn, zetas: np.ndarray, loss: float) -> tuple[float, np.ndarray]:
     """How far in zeta the `loss` moves the closed orbit `zetas`, and each cavity's share of it."""
+    cavities = cavity_indices(turn.line)
 
     def shares(offsets: np.ndarray) -> np.ndarray:
-        gains = cavity_gains(turn, zetas, np.append(0, offsets))
+        gains = cavity_gains(turn, cavities, zetas, np.append(0, offsets))
         return gains[:, 1:] - gains[:, :1]
 
     # Going uphill from the zero crossing keeps the sign of the slope, and so the stability.

@@ -1,6 +1,15 @@
-"""Radiative polarization: ∂n/∂δ at finite amplitude, and the Derbenev-Kondratenko formula."""
+"""Radiative polarization: the Derbenev-Kondratenko formula over a beam, and ∂n/∂δ on one torus."""
 
 from .derivative import dn_ddelta
-from .polarization import RadiativePolarization, derbenev_kondratenko
+from .equilibrium import RadiativePolarization
+from .polarization import derbenev_kondratenko
+from .scan import radiative_scan
+from .sources import depolarization_sources
 
-__all__ = ["RadiativePolarization", "derbenev_kondratenko", "dn_ddelta"]
+__all__ = [
+    "RadiativePolarization",
+    "depolarization_sources",
+    "derbenev_kondratenko",
+    "dn_ddelta",
+    "radiative_scan",
+]

@@ -64,7 +64,7 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
         rms = np.maximum(np.sqrt(mean[:, 3:]), rtol * size)
         return rtol * size / 2 * np.hstack([np.ones((len(mean), 3)), rms])
 
-    average = gradient_average(field, weighted_sums, allowed)
+    average = _gradient_average(field, weighted_sums, allowed)
     rms = np.sqrt(average.mean[:, 3])
     size = max(1.0, rms.max())
     error = size * (gradient.error + rtol / 2 * (average.error / allowed(average.mean)).max())
@@ -79,7 +79,7 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
     return element_table(turn, columns, error=float(error), converged=not reason, reason=reason)
 
 
-def gradient_average(
+def _gradient_average(
     field: SpinField, weighted_sums: WeightedSums, allowed: AllowedError
 ) -> AngleAverage:
     """The mean over the torus of something that is made from the gradient."""

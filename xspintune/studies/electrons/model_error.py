@@ -1,51 +1,60 @@
 """Whether orbit models that are right only to first order have moved the polarization.
 
 They can do so without any emittance, since they change how the spin responds to a step in δ about
-a distorted closed orbit. The spin tune does not show that.
+a distorted closed orbit. In a beam they also change the strengths and places of the resonances.
 """
 
 import numpy as np
 
 from ...errors import SpinError
-from ...field.field_solver import FieldSolver
 from ...field.model_error import lacks_transport, model_message
 from ...transport.first_order import first_order_models
 from ...transport.layout import Layout
 from ...transport.orbit_models import with_second_order
-from .bends import SOKOLOV_TERNOV, Bends
-from .torus_integrals import NOTICEABLE, Integrals, TorusIntegrator
+from .beam_field.integrator import Accuracy
+from .equilibrium import NOTICEABLE, Equilibrium, linear_integrals, on_first_grid
+from .rising_levels import solved
+from .turn_model.bends import SOKOLOV_TERNOV
+from .turn_model.linear_theory import constants_of
+from .turn_model.tracked_model import RadiatingRing
+
+_NOTICEABLE_IN_A_BEAM = 0.5  # of rtol, since the comparison is on rough models
 
 
-def linear_model_warning(
-    field_solver: FieldSolver, bends: Bends, rtol: float, linear: Integrals | None
+def orbit_model_warning(
+    radiating: RadiatingRing, accuracy: Accuracy, found: Equilibrium | None = None
 ) -> str | None:
-    """A warning's text if second-order models change the `linear` result noticeably, or None.
+    """A warning's text if second-order models change what was `found` noticeably, or None.
 
-    That result is computed if it is not at hand. The line is left as it was.
+    The linear theory is asked first, since it is quick. The line is left as it was.
     """
-    ring = field_solver.ring
+    ring, (rtol, _, options) = radiating.ring, accuracy
     layout = Layout(ring.line)
-    found = first_order_models(layout)
-    if not found or not field_solver.has_n0 or lacks_transport(ring, layout, np.zeros(3)):
+    models = first_order_models(layout)
+    if not models or lacks_transport(ring, layout, np.zeros(3)):
         return None
-    linear = linear or _on_closed_orbit(field_solver, bends, rtol)
+    *_, integrator, rough = found or solved(radiating, accuracy)
+    own, case = linear_integrals(constants_of(radiating), options), "Without emittances"
+    allowed = NOTICEABLE * rtol
     try:
-        with with_second_order(layout, found) as line:
-            second = FieldSolver(line, field_solver.options, like=field_solver)
-            right = _on_closed_orbit(second, Bends(second.ring), rtol)
+        with with_second_order(layout, models) as line:
+            second = RadiatingRing(line, options, radiating.given)
+            second.frame = second.frame._replace(scales=radiating.frame.scales)
+            right = linear_integrals(constants := constants_of(second), options)
+            if integrator and rough and right.relative(right.errors_to(own)) <= allowed:
+                (model, own), case, allowed = rough, "Over the beam", _NOTICEABLE_IN_A_BEAM * rtol
+                # The photons' kicks have just been found alike, so only the maps are tracked again.
+                maps = second.maps(constants, model.level)
+                model = model._replace(constants=constants, maps=maps)
+                right = on_first_grid(integrator, model, options)
     except SpinError as error:
-        return model_message(layout, found, f"With second-order models the solve fails ({error})")
-    changes = np.abs([linear.ratio - right.ratio, linear.rate / right.rate - 1])
-    if (changes <= NOTICEABLE * rtol * right.error_scales).all():
+        return model_message(layout, models, f"With second-order models the solve fails ({error})")
+    if right.relative(right.errors_to(own)) <= allowed:
         return None
     return model_message(
         layout,
-        found,
-        f"Without emittances the polarization is {SOKOLOV_TERNOV * linear.ratio:.4f}. With "
-        f"second-order models it is {SOKOLOV_TERNOV * right.ratio:.4f}, and the build-up time "
-        f"changes by {linear.rate / right.rate - 1:+.2%}",
+        models,
+        f"{case} the polarization is about {SOKOLOV_TERNOV * own.ratio:.4f}. With second-order "
+        f"models it is {SOKOLOV_TERNOV * right.ratio:.4f}, and the build-up time changes by "
+        f"{own.rate / right.rate - 1:+.2%}",
     )
-
-
-def _on_closed_orbit(field_solver: FieldSolver, bends: Bends, rtol: float) -> Integrals:
-    return TorusIntegrator(field_solver, bends, np.zeros(3), rtol).on_torus(np.zeros(3), 1.0)

@@ -13,7 +13,7 @@ follows particles with angles of their own and saves them on the way, calls thos
 
 from .adaptive_grid import AdaptiveGrid
 from .crossed_resonances import SpinSpectrum
-from .gauss_laguerre import GaussLaguerre
+from .gauss_laguerre import GaussLaguerre, cut_rule
 from .interface import BeamAverage, TorusValue, beam_average, torus_by_torus
 from .quasi_random import QuasiRandom
 from .sampled_beam import N_SETS, SampledBeam, sampling_error
@@ -28,6 +28,7 @@ __all__ = [
     "SpinSpectrum",
     "TorusValue",
     "beam_average",
+    "cut_rule",
     "sampling_error",
     "torus_by_torus",
 ]

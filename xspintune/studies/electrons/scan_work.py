@@ -1,0 +1,192 @@
+"""Solving the points of a radiative scan, here or on an executor."""
+
+from collections.abc import Callable, Container, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import asdict, fields
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xtrack as xt
+
+from ...errors import SpinError
+from ...field.closed_orbit import spin_of_rotation
+from ...lines.settings import ENERGIES, line_set_to, momenta
+from ...numerics import effort, rotations
+from ...numerics.threads import single_threaded_blas
+from ..long_runs.executors import Parcel, as_finished
+from ..long_runs.point_rows import Row, Rows
+from ..scan.plan import Plan, runs_of
+from . import model_interpolation as interpolation
+from .beam_field.integrator import Accuracy
+from .equilibrium import Equilibrium, RadiativePolarization
+from .model_interpolation import ModelsAlongParameter, Node
+from .rising_levels import solved
+from .turn_model.linear_theory import constants_of
+from .turn_model.tracked_model import LEVELS, RadiatingRing
+
+TUNES = ("closed_orbit_spin_tune", "qx", "qy", "qzeta")
+RESULT_COLUMNS = (*(field.name for field in fields(RadiativePolarization)), *TUNES)
+_SHARE_OF_INTERPOLATION = 0.2  # of rtol
+_POINTS_A_TASK = 4  # each takes about a second, and a task carries the models
+_MOST_POOR = 0.1  # the share of a range's points at which the interpolation may miss that
+
+
+class Job(NamedTuple):
+    """What all points share. The `sizes` are from `checked_sizes`."""
+
+    plan: Plan
+    sizes: dict[str, float | None]
+    accuracy: Accuracy
+
+
+class Solver:
+    """Points that differ only in the parameter with the most values share their tracked models.
+
+    The ranges depend on the plan alone, so an executor does not change a row.
+    """
+
+    def __init__(self, line: xt.Line, job: Job, executor: Any) -> None:
+        self.line, self.job, self.executor = line, job, executor
+
+    def missing_rows(self, done: Container[int]) -> Generator[Rows, None, None]:
+        settings, names = self.job.plan.settings, self.job.plan.names
+        self._done, self._single = done, list[tuple[int, int]]()
+        if names:
+            column = int(np.argmax([len(set(values)) for values in settings.T]))
+            self._name, self._values = names[column], settings[:, column]
+            paths: dict[bytes, list[int]] = {}
+            for index in np.argsort(self._values, kind="stable").tolist():
+                paths.setdefault(np.delete(settings[index], column).tobytes(), []).append(index)
+            for path in paths.values():
+                yield from self._along(path, LEVELS[0])
+        else:
+            self._single.append((0, LEVELS[0]))
+        single = [each for each in self._single if each[0] not in done]
+        with closing(self._results(_single_row, single)) as rows:
+            yield from ({single[number][0]: row} for number, row in rows)
+
+    def _along(self, indices: list[int], level: int) -> Iterator[Rows]:
+        """Interpolate, or else halve the range. `indices` rise in the parameter."""
+        if not (waiting := [index for index in indices if index not in self._done]):
+            return
+        span, widest = self._g_gamma_span(indices), interpolation.WIDEST_G_GAMMA
+        count = interpolation.node_count(span and min(span, widest), self.job.accuracy.rtol)
+        if len(set(self._values[indices])) <= count:
+            self._single += [(index, level) for index in indices]
+            return
+        is_narrow = span is None or span <= widest
+        if not is_narrow or (models := self._models(indices, count, level)) is None:
+            for half in indices[: len(indices) // 2], indices[len(indices) // 2 :]:
+                yield from self._along(half, level)
+            return
+        runs, unfinished = runs_of(waiting, _POINTS_A_TASK), set()
+        tasks = [(models, self._values[run].tolist()) for run in runs]
+        with closing(self._results(_interpolated_rows, tasks, needs_line=False)) as results:
+            for number, rows in results:
+                for index, (row, wants_finer) in zip(runs[number], rows, strict=True):
+                    if wants_finer and level < LEVELS[-1]:
+                        unfinished.add(index)
+                    else:
+                        yield {index: row}
+        yield from self._along([index for index in indices if index in unfinished], level + 1)
+
+    def _g_gamma_span(self, indices: list[int]) -> float | None:
+        if self._name not in ENERGIES:
+            return None
+        particle: Any = self.line.particle_ref
+        ends = momenta(self.line, self._name, self._values[[indices[0], indices[-1]]])
+        return float(np.ptp(ends) / particle.mass0 * abs(particle.anomalous_magnetic_moment[0]))
+
+    def _models(self, indices: list[int], count: int, level: int) -> ModelsAlongParameter | None:
+        """None if a node fails, or if the nodes do not fix the linear theory."""
+        values, accuracy = self._values[indices], self.job.accuracy
+        places = interpolation.node_places(values[0], values[-1], count).tolist()
+        setting = self.job.plan.setting(indices[0])
+        tasks, by_number = [(setting | {self._name: place}, level) for place in places], {}
+        with closing(self._results(_node, tasks)) as results:
+            for number, node in results:
+                if node is None:
+                    return None
+                by_number[number] = node
+        if not interpolation.are_alike(nodes := [by_number[number] for number in range(count)]):
+            return None
+        models, n_poor = ModelsAlongParameter(values[0], values[-1], nodes), 0
+        for value in (checks := np.linspace(values[0], values[-1], 50)):
+            try:
+                n_poor += (
+                    models.linear_error(value, accuracy) > _SHARE_OF_INTERPOLATION * accuracy.rtol
+                )
+            except SpinError:
+                n_poor += 1
+        return None if n_poor > _MOST_POOR * len(checks) else models
+
+    def _results(
+        self, function: Callable[..., Any], tasks: Sequence[tuple], needs_line: bool = True
+    ) -> Generator[tuple[int, Any], None, None]:
+        """The number of each task with `function(line, job, *task)`, as they are finished."""
+        if self.executor is None or not tasks:
+            yield from enumerate(function(self.line, self.job, *task) for task in tasks)
+        else:
+            run = partial(_on_worker, function, self._parcel if needs_line else None, self.job)
+            yield from as_finished(self.executor, run, tasks)
+
+    @cached_property
+    def _parcel(self) -> Parcel[xt.Line]:
+        return Parcel(_as_it_is, self.line)
+
+
+def _as_it_is(line: xt.Line) -> xt.Line:
+    return line
+
+
+def _on_worker(
+    function: Callable[..., Any], parcel: Parcel[xt.Line] | None, job: Job, task: tuple
+) -> Any:
+    return function(parcel and parcel.opened(), job, *task)
+
+
+@single_threaded_blas()
+def _node(line: xt.Line, job: Job, setting: dict[str, float], level: int) -> Node | None:
+    try:
+        with line_set_to(line, setting):
+            radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
+            constants, has_size = constants_of(radiating), radiating.emittances.any()
+            with effort.limited(radiating.limit):
+                return constants, radiating.models(constants, level) if has_size else ()
+    except SpinError:
+        return None
+
+
+def _single_row(line: xt.Line, job: Job, index: int, level: int) -> Row:
+    try:
+        with line_set_to(line, job.plan.setting(index)):
+            radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
+            found = solved(radiating, job.accuracy, level)
+            return _row(found, radiating.rotation, radiating.ring.tunes, job)
+    except SpinError as error:
+        return _failed_row(error)
+
+
+@single_threaded_blas()
+def _interpolated_rows(
+    _: None, job: Job, models: ModelsAlongParameter, values: list[float]
+) -> list[tuple[Row, bool]]:
+    def row(value: float) -> tuple[Row, bool]:
+        try:
+            constants, found = models.solved(value, job.accuracy)
+        except SpinError as error:
+            return _failed_row(error), False
+        return _row(found, constants.rotation, constants.tunes, job), found.wants_finer
+
+    return list(map(row, values))
+
+
+def _row(found: Equilibrium, rotation: np.ndarray, tunes: np.ndarray, job: Job) -> Row:
+    spin = spin_of_rotation(rotations.normalized(rotation), job.accuracy.options.orientation)
+    return asdict(found.result) | dict(zip(TUNES, (spin.spin_tune, *tunes.tolist()), strict=True))
+
+
+def _failed_row(error: SpinError) -> Row:
+    flags = {"n_tori": 0, "converged": False, "reason": str(error), "resonance": ""}
+    return dict.fromkeys(RESULT_COLUMNS, np.nan) | flags

@@ -1,0 +1,61 @@
+"""The formula for a beam without size, from the linearized turn."""
+
+import numpy as np
+
+from ....numerics import rotations
+from ..gradient import Slopes
+from .photon_kicks import Transport, block_moments, response
+from .tracked_model import Constants, RadiatingRing
+
+_SMALL_DIFFUSION = 1e-6  # below it, the errors from the bends no longer count as relative
+
+
+def constants_of(radiating: RadiatingRing) -> Constants:
+    frame, bends, ring = radiating.frame, radiating.bends, radiating.ring
+    whole = radiating.on_closed_orbit()
+    at_bends = Transport(*(part[:-1] for part in whole))
+    orbit = whole.orbit[-1, 0].copy()
+    orbit[5] *= ring.twiss.particle_on_co.rvv[0]  # from δ to pzeta
+    turn = np.vstack([np.linalg.solve(frame.matrix, orbit), whole.turning[-1, 0]])
+
+    matrix = response(radiating.n0, linear_gradient(turn, radiating.rotation, radiating.n0))
+    gradients = at_bends.rotation @ matrix @ at_bends.kicks([0, 1, 2, 3, 4, 5])
+    slopes = Slopes(at_bends.rotation @ radiating.n0, gradients)
+    *_, diffusion, drive_error, rate_error = bends.integrals(iter([slopes]))[:, 0]
+    scale = diffusion + _SMALL_DIFFUSION
+    return Constants(
+        sizes=radiating.sizes,
+        natural=radiating.natural,
+        scales=frame.scales,
+        emittances=radiating.emittances / frame.scales**2,
+        damping=radiating.radiation.damping,
+        excitation=radiating.radiation.excitation / frame.scales**2,
+        tunes=ring.tunes,
+        rotation=radiating.rotation,
+        turn=turn,
+        rate=bends.rate,
+        period=bends.period,
+        energy_loss=bends.energy_loss,
+        g_gamma=ring.turn.reference["anomalous_magnetic_moment"] * bends.gammas[0],
+        linear=block_moments(bends.geometry, at_bends)[0],
+        bend_errors=np.array([drive_error / np.sqrt(scale), rate_error / scale]),
+    )
+
+
+def bend_errors(constants: Constants, diffusion: float) -> np.ndarray:
+    """Of b·∂n/∂δ and of `diffusion`, which is (11/18)|∂n/∂δ|², from the inside of the bends."""
+    scale = abs(diffusion) + _SMALL_DIFFUSION
+    return constants.bend_errors * [np.sqrt(scale), scale]
+
+
+def linear_gradient(
+    turn: np.ndarray, rotation: np.ndarray, n0: np.ndarray, damping: np.ndarray | None = None
+) -> np.ndarray:
+    """The gradient (3, 6) of n that a turn reproduces, with or without `damping` of the modes."""
+    across = np.cross(n0, np.eye(3)[np.argmin(np.abs(n0))])
+    across = rotations.normalized(across)
+    across = across + 1j * np.cross(n0, across)
+    factor = (rotation[0] + 1j * rotation[1:] @ n0) ** 2 / (rotation @ rotation)
+    orbit = turn[:6] if damping is None else turn[:6] * np.exp(-np.repeat(damping, 2))
+    drive = factor * across @ np.cross(turn[6:].T, n0).T
+    return np.outer(across.conj(), np.linalg.solve((orbit - factor * np.eye(6)).T, drive)).real
