@@ -44,7 +44,7 @@ def warn(message: str | None, category: type[SpinWarning] = SpinWarning) -> None
     warnings.warn(message, category, stacklevel=outermost + 1)
 
 
-def warn_if_unconverged(reason: str, stacklevel: int = 0) -> None:
+def warn_if_unconverged(reason: str) -> None:
     warn(reason and f"Not converged. {reason}", ConvergenceWarning)
 
 

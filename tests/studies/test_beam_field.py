@@ -50,7 +50,6 @@ def made_up(emittances, damping, spin_tune, kicks, slip=0.0, detuning=0.0):
         rate=SPIN_FLIPS,
         period=1.0,
         energy_loss=0.0,
-        g_gamma=spin_tune,
         linear=moments,
         bend_errors=np.zeros(2),
     )

@@ -111,7 +111,7 @@ def test_gradient_with_synchrotron_motion_predicts_a_neighbour_for_many_turns(ti
     field = field_solver.solve(np.array([0, 0, 3e-5]))
     gradient = Gradient(field_solver, field, 1e-4)
     angles = 1 + 2 * np.pi * np.outer(field.orbit_tunes, [0, 37])
-    slopes = next(gradient.along_ring(angles, np.array([0]))).gradient[0]
+    slopes = next(gradient.along_ring(angles, np.array([0])))[0]
 
     particles = field.build_particles(phi_zeta=[1, 1])
     particles.delta += np.array([0, 1e-7])

@@ -25,7 +25,6 @@ def angle_average(
     weighted_sums: WeightedSums,
     counts: np.ndarray,
     allowed: AllowedError,
-    *,
     batch: int,
     most_samples: int,
 ) -> AngleAverage:

@@ -53,13 +53,8 @@ def around_ring(field: SpinField, *, tol: float = 1e-6) -> xt.Table:
             done = block.stop
         return sums
 
-    average = angle_average(
-        weighted_sums,
-        first_counts(field, tol),
-        lambda _: tol,
-        batch=_BATCH,
-        most_samples=_MOST_SAMPLES,
-    )
+    counts = first_counts(field, tol)
+    average = angle_average(weighted_sums, counts, lambda _: tol, _BATCH, _MOST_SAMPLES)
     reason = field.reason
     if not reason and not average.resolved:
         reason = (

@@ -14,7 +14,7 @@ from ...field.options import Options
 from ...field.spin_field import SpinField
 from ...numerics import effort
 from ...numerics.arguments import require_count
-from ..typical_field import TypicalField
+from .typical_field import TypicalField
 
 NO_FIELD = 2.0  # the error of an n that is not known: as far as two unit vectors can be apart
 _USELESS = 0.1  # an error of n above which a field is no better than its neighbours' guess

@@ -17,8 +17,8 @@ from ..gaussian_average import SpinSpectrum, cubic_basis
 from ..gaussian_average.cubic_basis import Node
 from ..gaussian_average.fourier_series import FourierSeries
 from ..gaussian_average.sparse_grid import NEGLIGIBLE, Sample, SparseGrid
-from ..typical_field import TypicalField
 from .beam_solver import NO_FIELD, BeamSolver
+from .typical_field import TypicalField
 
 _WEIGHED_PARTICLES = 5000  # enough to tell the grid where the beam is
 _MOST_STEPS = 40

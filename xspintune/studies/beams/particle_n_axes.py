@@ -12,9 +12,9 @@ from ...field.particle_actions import place_of, surviving
 from ...numerics.effort import MaxEffortError
 from ...tracking.assumptions import require_own_kind
 from ...tracking.turn import COORDINATES, stacked
-from ..typical_field import TypicalField
 from .beam_solver import NO_FIELD, off_orbital_resonance, rationed, sharpened, solver_options
 from .interpolated_field import InterpolatedField
+from .typical_field import TypicalField
 
 _N_EXACT = 6  # particles whose own tori are solved, to check the interpolation
 _FIRST_TORI = 40  # a grid needs about these before its estimates mean much

@@ -11,9 +11,9 @@ from ...field.closed_orbit import warn_of_ring
 from ...field.field_solver import FieldSolver
 from ..gaussian_average import AdaptiveGrid, SpinSpectrum, TorusValue, beam_average, torus_by_torus
 from ..gaussian_average.sparse_grid import NEGLIGIBLE
-from ..typical_field import TypicalField
 from .amplitudes import geometric_emittances
 from .beam_solver import NO_FIELD, BeamSolver, solver_options
+from .typical_field import TypicalField
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField, data_of
 from ...numerics.arguments import require_fraction
 from ...numerics.threads import single_threaded_blas
-from ..around.angle_average import AllowedError, AngleAverage, WeightedSums, angle_average
+from ..around.angle_average import angle_average
 from ..around.element_by_element import components, element_table, row_stops, turn_of
-from .gradient import Gradient, prepare_around
+from .gradient import Gradient
 
 _FIRST_COUNTS = (4, 4, 6)
 _BATCH = 512
@@ -48,15 +48,14 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
     # A grid that the user fixed says nothing of the modes that only the neighbours excite.
     options = replace(options, method=field.method, n_samples=None, solver="auto", corners="cyclic")
     field_solver = FieldSolver(field.line, replace(options, orientation=tuple(field.n0)))
-    prepare_around(field_solver, field.actions[None])
     gradient = Gradient(field_solver, field, rtol / 2)
     stops, rows = np.unique(row_stops(turn), return_inverse=True)
 
     def weighted_sums(angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums = []
         for slopes in gradient.along_ring(angles, stops):
-            squares = (slopes.by_delta**2).sum(axis=-1, keepdims=True)
-            sums.append(np.dstack([slopes.by_delta, squares]).swapaxes(1, 2) @ weights)
+            squares = (slopes[..., -1] ** 2).sum(axis=-1, keepdims=True)
+            sums.append(np.dstack([slopes[..., -1], squares]).swapaxes(1, 2) @ weights)
         return np.concatenate(sums)
 
     def allowed(mean: np.ndarray) -> np.ndarray:
@@ -64,7 +63,8 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
         rms = np.maximum(np.sqrt(mean[:, 3:]), rtol * size)
         return rtol * size / 2 * np.hstack([np.ones((len(mean), 3)), rms])
 
-    average = _gradient_average(field, weighted_sums, allowed)
+    counts = np.where(field.actions > 0, _FIRST_COUNTS, 1)
+    average = angle_average(weighted_sums, counts, allowed, _BATCH, _MOST_SAMPLES)
     rms = np.sqrt(average.mean[:, 3])
     size = max(1.0, rms.max())
     error = size * (gradient.error + rtol / 2 * (average.error / allowed(average.mean)).max())
@@ -74,14 +74,6 @@ def dn_ddelta(field: SpinField, *, rtol: float = 1e-3) -> xt.Table:
             f"∂n/∂δ is only good to {error / size:.1e}, above rtol = {rtol:g}. Move away from "
             "resonances, solve the field with a smaller tol on a nonlinear torus, or raise rtol."
         )
-    warn_if_unconverged(reason, stacklevel=3)
+    warn_if_unconverged(reason)
     columns = {**components("dn_ddelta", average.mean[rows, :3]), "dn_ddelta_rms": rms[rows]}
     return element_table(turn, columns, error=float(error), converged=not reason, reason=reason)
-
-
-def _gradient_average(
-    field: SpinField, weighted_sums: WeightedSums, allowed: AllowedError
-) -> AngleAverage:
-    """The mean over the torus of something that is made from the gradient."""
-    counts = np.where(field.actions > 0, _FIRST_COUNTS, 1)
-    return angle_average(weighted_sums, counts, allowed, batch=_BATCH, most_samples=_MOST_SAMPLES)

@@ -27,17 +27,6 @@ _TRACKED_STEP = 2e-8  # in √m and in δ: for one-sided differences between tra
 _N_CHECKS = 4
 
 
-class Slopes(NamedTuple):
-    """n (..., n, 3), and its derivatives (..., n, 3, coordinates) by x, px, y, py, [zeta,] δ."""
-
-    n: np.ndarray
-    gradient: np.ndarray
-
-    @property
-    def by_delta(self) -> np.ndarray:
-        return self.gradient[..., -1]
-
-
 class _Neighbour(NamedTuple):
     """A step from the angles φ of the field leads to φ + `offset` on `field`."""
 
@@ -57,7 +46,9 @@ class Gradient:
     def __init__(self, field_solver: FieldSolver, field: SpinField, rtol: float) -> None:
         self.field_solver, self.field, self.ring = field_solver, field, field_solver.ring
         self.rows = [0, 1, 2, 3, 4, 5] if field.method == "6d" else [0, 1, 2, 3, 5]
-        attempts = []
+        self._steps, attempts = _steps_between_tori(self.ring.optics, field.actions), []
+        shifts = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]) * self._steps
+        field_solver.prepare((np.sqrt(2 * field.actions) + shifts) ** 2 / 2)
         for shortening in _SHORTENINGS:
             self.pairs = self._pairs(shortening)
             noise, bias = self._measured_errors()
@@ -65,11 +56,18 @@ class Gradient:
             if noise + bias < rtol or bias < noise:  # shorter steps only raise the noise
                 break
         self.error, self.pairs = min(attempts, key=lambda attempt: attempt[0])
-        reasons = (shortfall(neighbour.field) for pair in self.pairs for neighbour in pair)
-        self.reason = next(filter(None, reasons), "")
+        # A neighbour need not be unique: a resonance that is driven shows in the error anyway.
+        fields = (neighbour.field for pair in self.pairs for neighbour in pair)
+        tol = field_solver.options.tol
+        self.reason = next(
+            (each.reason for each in fields if not np.max(data_of(each).errors) <= tol), ""
+        )
 
-    def along_ring(self, angles: np.ndarray, stops: np.ndarray) -> Iterator[Slopes]:
-        """The slopes at the rising `stops` for the samples that start at `angles`, in blocks."""
+    def along_ring(self, angles: np.ndarray, stops: np.ndarray) -> Iterator[np.ndarray]:
+        """The gradients (stops, n, 3, coordinates) of the samples at `angles`, in blocks of stops.
+
+        The coordinates are x, px, y, py, in 6D zeta, and δ.
+        """
         coordinates, n = samples_of(self.field, angles)
         steps = self._tracked_steps()
         tilts = (self._at_start(angles) @ steps[self.rows]).transpose(1, 2, 0)
@@ -81,13 +79,12 @@ class Gradient:
             changes = block[..., 1:] - block[..., :1]
             n_here, tilts = block[..., 6:, :1], changes[..., 6:, :]
             tilts -= n_here * (n_here * tilts).sum(axis=-2, keepdims=True)  # of second order
-            yield Slopes(n_here[..., 0], _ratio(tilts, changes[..., self.rows, :]))
+            yield _ratio(tilts, changes[..., self.rows, :])
 
     def _pairs(self, shortening: float) -> list[tuple[_Neighbour, _Neighbour]]:
-        steps = shortening * steps_between_tori(self.field_solver, self.field.actions)
         pairs = []
         for mode in range(self.ring.optics.n_modes):
-            pairs += self._pairs_of_mode(mode, steps[mode])
+            pairs += self._pairs_of_mode(mode, shortening * self._steps[mode])
         if self.field.method == "4d":
             ahead, behind = (
                 self._off_momentum(sign * shortening * _DELTA_STEP) for sign in (1, -1)
@@ -144,8 +141,8 @@ class Gradient:
         angles = fourier.off_grid_angles(_N_CHECKS if self.field.actions.any() else 1)
         later = angles + 2 * np.pi * self.field.orbit_tunes[:, None]
         stops = np.array([self.ring.turn.n_elements])
-        arrived = next(self.along_ring(angles, stops)).gradient[0]
-        expected = next(self.along_ring(later, 0 * stops)).gradient[0]
+        arrived = next(self.along_ring(angles, stops))[0]
+        expected = next(self.along_ring(later, 0 * stops))[0]
         one_sided = self._at_start(later, (1, 0)) - self._at_start(later, (0, 1))
         size = max(1.0, self._typical(expected))
         # One-sided differences are off at first order in the step, and central ones at second.
@@ -166,9 +163,9 @@ def delta_per_amplitude(optics: Optics) -> float:
     return float(np.linalg.norm(optics.w_matrix[5, 4:]))
 
 
-def steps_between_tori(field_solver: FieldSolver, actions: np.ndarray) -> np.ndarray:
+def _steps_between_tori(optics: Optics, actions: np.ndarray) -> np.ndarray:
     """The longest step in each mode's amplitude, in √m."""
-    amplitudes, optics = np.sqrt(2 * actions), field_solver.ring.optics
+    amplitudes = np.sqrt(2 * actions)
     betatron = max(_SHARE * amplitudes[:2].max(), _BETATRON_STEP)
     if optics.n_modes == 2:
         return np.array([betatron, betatron, 0])
@@ -176,23 +173,6 @@ def steps_between_tori(field_solver: FieldSolver, actions: np.ndarray) -> np.nda
     # A much weaker betatron mode is hard to resolve beside the dispersive orbit, of about δ √m.
     betatron = max(betatron, 2 * _SHARE * amplitudes[2] * delta_per_amplitude(optics))
     return np.array([betatron, betatron, synchrotron])
-
-
-def prepare_around(field_solver: FieldSolver, actions: np.ndarray) -> None:
-    """Make the solver ready for the tori `actions` (n, 3) and for their neighbours."""
-    steps = np.array([steps_between_tori(field_solver, row) for row in actions])
-    shifts = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])[:, None] * steps
-    field_solver.prepare((np.sqrt(2 * actions) + shifts).reshape(-1, 3) ** 2 / 2)
-
-
-def shortfall(field: SpinField) -> str:
-    """Why `field` misses its tolerance, if it does.
-
-    That it may not be unique does not matter here. Among so many tori, some lie by chance on a
-    resonance that nothing drives, and one that is driven shows in the error of the gradient.
-    """
-    data = data_of(field)
-    return "" if np.max(data.errors) <= data.options.tol else field.reason
 
 
 def _sample(neighbour: _Neighbour, angles: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""The radiating elements of a ring, and the Derbenev-Kondratenko integrals over them."""
+"""The radiating elements of a ring, and the closed orbit in them."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from ....errors import SpinError
 from ....torus.normal_form import Ring
 from ....tracking.energy_loss import loss_per_turn, radiating_twiss
 from ...around.element_by_element import row_stops
-from ..gradient import Slopes
 
 # The weakest elements are left out, up to this share of ∮|κ|³ds and of ∮κ²ds between them.
 _FAINT = 1e-7
@@ -88,82 +86,10 @@ class Bends:
             brightening=np.column_stack([by_offset, np.full(len(rows), 4)]),
         )
 
-    def integrals(self, blocks: Iterator[Slopes]) -> np.ndarray:
-        """The integrals (6, n), over ∮|κ|³ds, of samples whose slopes at `stops` come in `blocks`.
-
-        They are of b·n, 1 − (2/9)(n·v)², b·∂n/∂δ and (11/18)|∂n/∂δ|². Then come the errors of the
-        last two from the inside of the bends.
-        """
-        sums, done = [], 0
-        for slopes in blocks:
-            rows = slice(done, done + len(slopes.n) // 2)
-            geometry = Geometry(*(column[rows, None] for column in self.geometry))
-            sums.append((geometry.weight * _means_inside(geometry, slopes)).sum(axis=1))
-            done = rows.stop
-        return np.sum(sums, axis=0)
-
 
 def _matters(parts: np.ndarray) -> np.ndarray:
     rising = np.sort(sizes := np.abs(parts[:-1]))
     return sizes >= rising[np.searchsorted(np.cumsum(rising), _FAINT * sizes.sum())]
-
-
-def _means_inside(geometry: Geometry, slopes: Slopes) -> np.ndarray:
-    """The integrands' means (6, elements, n) over each element, from the slopes at its ends.
-
-    In the frame that turns with the spins, n stands still in a bend, and ∂n/∂δ is close to a
-    parabola. Its second derivative is κ·∂n/∂x, since the bend turns a step in δ into one in x.
-    """
-    n, entry, leaving = slopes.n[::2], slopes.by_delta[::2], slopes.by_delta[1::2]
-    leaving = _turned_back(geometry, leaving)
-    bow, bow_out = (
-        np.einsum("enik,enk->eni", slopes.gradient[side::2, ..., 0:3:2], geometry.sagitta)
-        for side in (0, 1)
-    )
-    bow_out = _turned_back(geometry, bow_out)
-    bow, twist = (bow + bow_out) / 2, (bow_out - bow) / 6
-
-    t = PLACES[:, None, None, None]
-    straight = (1 - t) * entry + t * leaving
-    parabola = straight - t * (1 - t) * bow
-    cubic = parabola - t * (1 - t) * (2 * t - 1) * twist
-    linear, quadratic, third = (_coupling(geometry, path) for path in (straight, parabola, cubic))
-    errors = np.abs(third - quadratic) + np.abs(quadratic - linear) * geometry.focusing / 8
-    errors += _error_from_slope(geometry, n, (entry + leaving) / 2)
-    flipping = 1 - 2 / 9 * _mean_square_along_velocity(geometry, n)
-    return np.array([_dot(geometry.axis, n), flipping, *quadratic, *errors])
-
-
-def _error_from_slope(geometry: Geometry, n: np.ndarray, by_delta: np.ndarray) -> np.ndarray:
-    """On a sloping orbit δ also tips the axis of precession, which adds a wave to the parabola."""
-    slope = np.linalg.norm(geometry.velocity[..., :2], axis=-1)
-    wave = slope * np.minimum(geometry.precession**2 / 12, 2)
-    tilt = np.linalg.norm(np.cross(geometry.axis, n), axis=-1)
-    return wave * np.array([tilt, 11 / 9 * np.linalg.norm(by_delta, axis=-1)])
-
-
-def _coupling(geometry: Geometry, by_delta: np.ndarray) -> np.ndarray:
-    integrands = np.array([_dot(geometry.axis, by_delta), DIFFUSION * _dot(by_delta, by_delta)])
-    return np.einsum("p,kpen->ken", PLACE_WEIGHTS, integrands)
-
-
-def _mean_square_along_velocity(geometry: Geometry, n: np.ndarray) -> np.ndarray:
-    """⟨(n·v)²⟩ while n, which is given at the entry, precesses about −b."""
-    phasor = _dot(n, geometry.velocity) + 1j * _dot(n, np.cross(geometry.axis, geometry.velocity))
-    swing = phasor**2 * np.exp(-1j * geometry.precession) * np.sinc(geometry.precession / np.pi)
-    return (np.abs(phasor) ** 2 + swing.real) / 2
-
-
-def _turned_back(geometry: Geometry, vectors: np.ndarray) -> np.ndarray:
-    along = _dot(geometry.axis, vectors)[..., None] * geometry.axis
-    angle = geometry.precession[..., None]
-    return (
-        along + np.cos(angle) * (vectors - along) + np.sin(angle) * np.cross(geometry.axis, vectors)
-    )
-
-
-def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", one, other)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....numerics import rotations
-from ..gradient import Slopes
-from .photon_kicks import Transport, block_moments, response
+from .bends import DIFFUSION, PLACE_WEIGHTS, Geometry
+from .photon_kicks import Transport, block_moments, paths_inside, response
 from .tracked_model import Constants, RadiatingRing
 
 _SMALL_DIFFUSION = 1e-6  # below it, the errors from the bends no longer count as relative
@@ -19,10 +19,6 @@ def constants_of(radiating: RadiatingRing) -> Constants:
     turn = np.vstack([np.linalg.solve(frame.matrix, orbit), whole.turning[-1, 0]])
 
     matrix = response(radiating.n0, linear_gradient(turn, radiating.rotation, radiating.n0))
-    gradients = at_bends.rotation @ matrix @ at_bends.kicks([0, 1, 2, 3, 4, 5])
-    slopes = Slopes(at_bends.rotation @ radiating.n0, gradients)
-    *_, diffusion, drive_error, rate_error = bends.integrals(iter([slopes]))[:, 0]
-    scale = diffusion + _SMALL_DIFFUSION
     return Constants(
         sizes=radiating.sizes,
         natural=radiating.natural,
@@ -36,10 +32,26 @@ def constants_of(radiating: RadiatingRing) -> Constants:
         rate=bends.rate,
         period=bends.period,
         energy_loss=bends.energy_loss,
-        g_gamma=ring.turn.reference["anomalous_magnetic_moment"] * bends.gammas[0],
         linear=block_moments(bends.geometry, at_bends)[0],
-        bend_errors=np.array([drive_error / np.sqrt(scale), rate_error / scale]),
+        bend_errors=_scaled_bend_errors(bends.geometry, at_bends, matrix, radiating.n0),
     )
+
+
+def _scaled_bend_errors(
+    geometry: Geometry, transport: Transport, matrix: np.ndarray, n0: np.ndarray
+) -> np.ndarray:
+    """By the next terms of the path, which the `matrix` of `response` turns into ∂n/∂δ."""
+    paths = np.array(paths_inside(geometry, transport))[..., 0, :] @ matrix.T
+    axis = (geometry.axis[:, None] @ transport.rotation[::2, 0])[:, 0]
+    integrands = np.stack([(axis * paths).sum(axis=-1), DIFFUSION * (paths**2).sum(axis=-1)], 1)
+    straight, parabola, cubic = PLACE_WEIGHTS @ integrands
+    errors = np.abs(cubic - parabola) + np.abs(parabola - straight) * geometry.focusing / 8
+    # On a sloping orbit δ also tips the axis of precession, which adds a wave to the parabola.
+    wave = np.hypot(*geometry.velocity.T[:2]) * np.minimum(geometry.precession**2 / 12, 2)
+    tilt, size = np.linalg.norm([np.cross(axis, n0), paths[0, 1]], axis=-1)
+    errors += wave * np.array([tilt, 2 * DIFFUSION * size])
+    scale = parabola[1] @ geometry.weight + _SMALL_DIFFUSION
+    return errors @ geometry.weight / [np.sqrt(scale), scale]
 
 
 def bend_errors(constants: Constants, diffusion: float) -> np.ndarray:

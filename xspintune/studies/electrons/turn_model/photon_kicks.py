@@ -109,16 +109,29 @@ def in_bends(
 
 
 def kicks_inside(geometry: Geometry, transport: Transport, mode: int | None = None) -> np.ndarray:
-    """The kicks (places, bends, n, 9), on the parabola that `Bends.integrals` describes.
+    """The kicks (places, bends, n, 9), on the parabola of `paths_inside`.
 
     They are scaled to each particle's own photons, which matters since ∂n/∂δ changes with δ too.
     """
-    kicks = transport.kicks([5, 0, 2], mode)
-    bow = np.einsum("enik,ek->eni", (kicks[::2] + kicks[1::2])[..., 1:], geometry.sagitta / 2)
-    t = PLACES[:, None, None, None]
     offsets = (transport.place[::2] + transport.place[1::2]) / 2 - geometry.centre[:, None]
     sizes = 1 + (offsets * geometry.brightening[:, None]).sum(axis=-1, keepdims=True) / 2
-    return sizes * ((1 - t) * kicks[::2, ..., 0] + t * kicks[1::2, ..., 0] - t * (1 - t) * bow)
+    return sizes * paths_inside(geometry, transport, mode)[1]
+
+
+def paths_inside(
+    geometry: Geometry, transport: Transport, mode: int | None = None
+) -> list[np.ndarray]:
+    """A line, a parabola and a cubic through the kicks at the ends of each bend.
+
+    Their second derivative is κ times the kick of a step in x, which the bend makes of one in δ.
+    """
+    kicks, t = transport.kicks([5, 0, 2], mode), PLACES[:, None, None, None]
+    entry, leaving = (
+        np.einsum("enik,ek->eni", kicks[k::2, ..., 1:], geometry.sagitta) for k in (0, 1)
+    )
+    straight = (1 - t) * kicks[::2, ..., 0] + t * kicks[1::2, ..., 0]
+    parabola = straight - t * (1 - t) * (entry + leaving) / 2
+    return [straight, parabola, parabola - t * (1 - t) * (2 * t - 1) * (leaving - entry) / 6]
 
 
 def moments(frame: Frame, bends: Bends, starts: np.ndarray) -> np.ndarray:

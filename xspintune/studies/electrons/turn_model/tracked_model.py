@@ -51,7 +51,6 @@ class Constants(NamedTuple):
     rate: float
     period: float
     energy_loss: float
-    g_gamma: float
     linear: np.ndarray  # the moments
     bend_errors: np.ndarray  # of b·∂n/∂δ and (11/18)|∂n/∂δ|² in the linear theory, over their scale
 

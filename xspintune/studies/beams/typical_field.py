@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..field.field_solver import FieldSolver
-from ..field.model_error import model_warning
-from ..field.spin_field import SpinField
+from ...field.field_solver import FieldSolver
+from ...field.model_error import model_warning
+from ...field.spin_field import SpinField
 
 
 class TypicalField:
