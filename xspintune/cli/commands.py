@@ -19,12 +19,12 @@ from ..studies import scan as scans
 from ..studies.scan.rows import RESULT_COLUMNS, has_sidebands, solved_row
 from ..studies.scan.size import MAX_POINTS
 from ..transport import check_spin_transport
-from .arguments import Range
 from .inputs import (
     actions_of,
     amplitudes_of,
     options_of,
     prepared_line,
+    scanned_energies,
     spread_over_a_grid,
     workers_of,
 )
@@ -80,9 +80,8 @@ def sodom2(arguments: Namespace) -> int:
 
 def scan(arguments: Namespace) -> int:
     figure = figure_for(arguments.plot)
-    energies = {"p0c": arguments.p0c, "energy0": arguments.energy}
-    parameters = {name: value for name, value in energies.items() if isinstance(value, Range)}
-    for name in ("g_gamma", "delta0", "tune_shift_x", "tune_shift_y"):
+    parameters = scanned_energies(arguments)
+    for name in ("delta0", "tune_shift_x", "tune_shift_y"):
         parameters[name] = getattr(arguments, name)
     variables, amplitudes = dict(arguments.vary), amplitudes_of(arguments)
     n_ranges = spread_over_a_grid([variables, parameters, amplitudes], arguments.max_points)

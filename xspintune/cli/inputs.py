@@ -16,7 +16,7 @@ from ..field.options import ACTIONS
 from ..studies.beams import actions as actions_of_beam
 from ..studies.scan.size import require_few_enough
 from ..transport import complete_spin_transport
-from .arguments import Range
+from .argument_types import Range
 from .lines import described_line
 
 _BEAM_SIZES = {"jx": "nemitt_x", "jy": "nemitt_y", "jzeta": "sigma_z"}
@@ -54,6 +54,13 @@ def actions_of(line: xt.Line, arguments: Namespace, amplitudes: dict[str, Any]) 
 def options_of(arguments: Namespace) -> dict[str, Any]:
     names = ("at", "method", "torus", "maps", "solver", "tol", "energy_loss", "max_effort")
     return {name: getattr(arguments, name) for name in names}
+
+
+def scanned_energies(arguments: Namespace) -> dict[str, Any]:
+    """A single --p0c or --energy is not among them, since the line is loaded at it."""
+    given = {"p0c": arguments.p0c, "energy0": arguments.energy}
+    ranges = {name: value for name, value in given.items() if isinstance(value, Range)}
+    return ranges if arguments.g_gamma is None else ranges | {"g_gamma": arguments.g_gamma}
 
 
 def spread_over_a_grid(groups: list[dict[str, Any]], max_points: int) -> int:

@@ -12,7 +12,7 @@ from ..lines.settings import set_variable
 from ..readers import load
 from ..readers.reference_particle import beam_of, requested_beam, set_reference_particle
 from ..snakes.insertion import insert_snake
-from .arguments import Range, Snake
+from .argument_types import Range, Snake
 
 _BUILT_IN: dict[str, Callable[[], xt.Line]] = {"hera-like": hera_like_ring, "yokoya": yokoya_ring}
 

@@ -11,12 +11,11 @@ from .. import plot
 from ..errors import SpinError
 from ..lines.settings import line_set_to
 from ..studies.electrons import depolarization_sources, radiative_scan
-from ..studies.electrons.scan import MAX_POINTS
 from ..studies.electrons.turn_model.tracked_model import SIZES
-from .arguments import Range
-from .inputs import prepared_line, spread_over_a_grid, workers_of
+from .inputs import prepared_line, scanned_energies, spread_over_a_grid, workers_of
 from .outputs import NOT_CONVERGED, figure_for, show, write_figure, write_table
 
+_PASSED_ON = (*SIZES, "rtol", "max_order", "method", "max_effort")
 _MOST_SOURCES = 10
 _SHOWN = {
     "polarization": ".4f",
@@ -29,13 +28,10 @@ _SHOWN = {
 
 def polarization(arguments: Namespace) -> int:
     figure = figure_for(arguments.plot)
-    energies = {"p0c": arguments.p0c, "energy0": arguments.energy}
-    energies = {name: value for name, value in energies.items() if isinstance(value, Range)}
-    if arguments.g_gamma is not None:
-        energies["g_gamma"] = arguments.g_gamma
-    variables, most_points = dict(arguments.vary), arguments.most_points or MAX_POINTS
-    n_ranges = spread_over_a_grid([variables, energies], most_points)
-    options = {name: getattr(arguments, name) for name in (*SIZES, "rtol", "max_order", "method")}
+    energies, variables = scanned_energies(arguments), dict(arguments.vary)
+    n_ranges = spread_over_a_grid([variables, energies], arguments.max_points)
+    given = {name: getattr(arguments, name) for name in _PASSED_ON}
+    options = {name: value for name, value in given.items() if value is not None}
     options["energy_loss"] = not arguments.no_energy_loss
     if arguments.sources and (n_ranges or arguments.checkpoint):
         raise SpinError("--sources is for one setting. Leave out the ranges and --checkpoint.")
@@ -57,7 +53,7 @@ def polarization(arguments: Namespace) -> int:
                 variables=variables,
                 executor=executor,
                 checkpoint=arguments.checkpoint,
-                max_points=most_points,
+                max_points=arguments.max_points,
                 with_progress=sys.stderr.isatty(),
                 **options,
             )

@@ -1,27 +1,22 @@
 """The options of ``xspintune snakes``. Nothing slow is imported here."""
 
-from collections.abc import Callable
 from typing import Any
+
+from .argument_types import add_shared, count
 
 SUMMARY = "Search the axes of the snakes for the best P_lim over a RANGE of energy."
 # As in studies/snake_schemes/objectives.py. A test keeps them equal.
 OBJECTIVES = ("mean_p_lim", "min_p_lim", "tune_spread")
 
 
-def add_snake_options(
-    parser: Any, a_range: Callable[[str], Any], a_count: Callable[[str], int]
-) -> None:
+def add_snake_options(parser: Any) -> None:
     parser.epilog = (
         "A RANGE is FIRST:LAST:COUNT. --p0c and --energy take one too, and the ring is then loaded "
         "at its FIRST value. Angles are printed in degrees, and written to --output in radians."
     )
-    add = parser.add_argument_group("the search, as in xspintune.optimize_snakes").add_argument
-    add("--g-gamma", type=a_range, metavar="RANGE", help="energy, at fixed optics")
-    add(
-        "--adiabatic-damping",
-        action="store_true",
-        help="the actions hold at the ring's own energy, and shrink as the energy rises",
-    )
+    search = parser.add_argument_group("the search, as in xspintune.optimize_snakes")
+    add_shared(search, "g-gamma", "adiabatic-damping")
+    add = search.add_argument
     add(
         "--optimize",
         type=lambda text: [name.strip() for name in text.split(",")],
@@ -38,6 +33,6 @@ def add_snake_options(
         metavar="DEGREES",
         help="also vary the vertical phase advances between the snakes, by up to 180",
     )
-    add("--n-schemes", type=a_count, metavar="N", help="rows to show")
-    add("--max-estimates", type=a_count, metavar="N", help="limit the schemes that are tried")
-    add("--max-fields", type=a_count, metavar="N", help="limit the fields of the ranking")
+    add("--n-schemes", type=count, metavar="N", help="rows to show")
+    add("--max-estimates", type=count, metavar="N", help="limit the schemes that are tried")
+    add("--max-fields", type=count, metavar="N", help="limit the fields of the ranking")

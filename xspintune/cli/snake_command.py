@@ -14,31 +14,22 @@ from ..files.tables import Table
 from ..studies.snake_schemes import optimize_snakes
 from ..studies.snake_schemes.named_snakes import full_snakes
 from ..studies.snake_schemes.scheme_table import FIGURES, angle_columns
-from .arguments import Range
 from .inputs import (
     actions_of,
     amplitudes_of,
     options_of,
     prepared_line,
+    scanned_energies,
     spread_over_a_grid,
 )
 from .outputs import NOT_CONVERGED, figure_for, show, write_figure, write_table
 
-_PASSED_ON = (
-    "objective",
-    "spin_tune",
-    "tune_tolerance",
-    "n_schemes",
-    "max_estimates",
-    "max_fields",
-)
+_PASSED_ON = "objective", "spin_tune", "tune_tolerance", "n_schemes", "max_estimates", "max_fields"
 
 
 def snakes(arguments: Namespace) -> int:
     figure, wishes = figure_for(arguments.plot), _wishes(arguments)
-    given = {"p0c": arguments.p0c, "energy0": arguments.energy}
-    energies: dict[str, Any] = {n: value for n, value in given.items() if isinstance(value, Range)}
-    energies["g_gamma"] = arguments.g_gamma
+    energies = scanned_energies(arguments)
     spread_over_a_grid([energies], arguments.max_points)
     line = prepared_line(arguments)
     if not (names := arguments.optimize or full_snakes(line)):

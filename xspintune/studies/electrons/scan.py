@@ -25,7 +25,7 @@ from ..long_runs.point_rows import (
     warn_of_unconverged_points,
 )
 from ..scan.plan import Plan, checked_variables
-from ..scan.size import count_points, require_few_enough
+from ..scan.size import MAX_POINTS, count_points, require_few_enough
 from .model_error import orbit_model_warning
 from .polarization import MAX_ORDER, checked_accuracy
 from .scan_work import RESULT_COLUMNS, Job, Solver
@@ -33,7 +33,6 @@ from .turn_model.tracked_model import RadiatingRing, checked_sizes
 
 CHECKPOINT_FORMAT = Format("xspintune.RadiativeScanCheckpoint", 1)
 FORMAT_VERSION = 1
-MAX_POINTS = 100_000  # about a day's work
 
 
 def radiative_scan(

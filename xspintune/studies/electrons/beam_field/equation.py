@@ -165,7 +165,7 @@ class SpinEquation:
             to_slope = basis.weights * offsets / (basis.weights * offsets**2).sum()
             slopes = np.tensordot(self.beam.tori.advances, to_slope, axes=3)
             slope = (advance * to_slope).sum() - sum(map(np.multiply, basis.numbers, slopes))
-            last = (*mode * [slice(None)], plane.last)
+            last: tuple = (*mode * [slice(None)], plane.last)
             slope = np.broadcast_to(slope, self._widths.shape)[last]
             actions, couplings = np.expand_dims(plane.chain, [2 + k for k in range(3) if k != mode])
             on_tori = basis.means(basis.actions[mode] * np.ones(basis.shape)).real[last]
