@@ -5,5 +5,3 @@ A reader of a lattice format, such as `madx`, gives a `lattice_model.Lattice`, o
 """
 
 from .loading import load
-
-__all__ = ["load"]

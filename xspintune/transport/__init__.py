@@ -4,10 +4,3 @@ from .check import check_spin_transport
 from .complete import complete_spin_transport
 from .spin_lag import transport_warning
 from .transparent import declare_spin_transparent
-
-__all__ = [
-    "check_spin_transport",
-    "complete_spin_transport",
-    "declare_spin_transparent",
-    "transport_warning",
-]

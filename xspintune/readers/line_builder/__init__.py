@@ -4,5 +4,3 @@ xtrack's own converters are not used, since each drops different attributes with
 """
 
 from .assembly import build_line
-
-__all__ = ["build_line"]

@@ -6,5 +6,3 @@ things open, so `reading` takes the ring that `header_check` finds to have the t
 
 from .reading import read_twiss_table
 from .tfs import is_tfs
-
-__all__ = ["is_tfs", "read_twiss_table"]

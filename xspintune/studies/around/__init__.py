@@ -2,5 +2,3 @@
 
 from .carried_field import field_at
 from .ring_table import around_ring
-
-__all__ = ["around_ring", "field_at"]

@@ -3,5 +3,3 @@
 from .amplitudes import actions
 from .polarization import BeamPolarization, beam_polarization
 from .spins import align_spins, spin_action
-
-__all__ = ["BeamPolarization", "actions", "align_spins", "beam_polarization", "spin_action"]

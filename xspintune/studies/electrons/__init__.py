@@ -5,11 +5,3 @@ from .equilibrium import RadiativePolarization
 from .polarization import derbenev_kondratenko
 from .scan import radiative_scan
 from .sources import depolarization_sources
-
-__all__ = [
-    "RadiativePolarization",
-    "depolarization_sources",
-    "derbenev_kondratenko",
-    "dn_ddelta",
-    "radiative_scan",
-]

@@ -17,18 +17,3 @@ from .gauss_laguerre import GaussLaguerre, cut_rule
 from .interface import BeamAverage, TorusValue, beam_average, torus_by_torus
 from .quasi_random import QuasiRandom
 from .sampled_beam import N_SETS, SampledBeam, sampling_error
-
-__all__ = [
-    "N_SETS",
-    "AdaptiveGrid",
-    "BeamAverage",
-    "GaussLaguerre",
-    "QuasiRandom",
-    "SampledBeam",
-    "SpinSpectrum",
-    "TorusValue",
-    "beam_average",
-    "cut_rule",
-    "sampling_error",
-    "torus_by_torus",
-]

@@ -1,5 +1,3 @@
 """Spins through an energy ramp."""
 
 from .energy_ramp import ramp
-
-__all__ = ["ramp"]

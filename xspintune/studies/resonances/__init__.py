@@ -4,5 +4,3 @@ from .crossing import froissart_stora
 from .first_order import resonance_strengths
 from .jumps import jump_strengths
 from .nearest import nearest_resonances
-
-__all__ = ["froissart_stora", "jump_strengths", "nearest_resonances", "resonance_strengths"]

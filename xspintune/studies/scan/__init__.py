@@ -1,5 +1,3 @@
 """Scans over actions, energy, momentum offset and line variables."""
 
 from .parameter_scan import scan
-
-__all__ = ["scan"]

@@ -6,5 +6,3 @@ goes through these by the quick `estimates`, and `ranking` solves the fields of 
 
 from .applying import apply_snake_scheme
 from .optimization import optimize_snakes
-
-__all__ = ["apply_snake_scheme", "optimize_snakes"]

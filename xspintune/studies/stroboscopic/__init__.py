@@ -1,5 +1,3 @@
 """Stroboscopic averaging: the spin field from one particle that is tracked for many turns."""
 
 from .averaging import StroboscopicAverage, stroboscopic_average
-
-__all__ = ["StroboscopicAverage", "stroboscopic_average"]
