@@ -115,7 +115,7 @@ def lep_monte_carlo():
 
     line = completed("lep_solenoids.json")
     accuracy = polarization.checked_accuracy(line, 0.01, 20, {"energy_loss": True})
-    for g_gamma in (103.1225, 103.3, 103.44, 103.7625):
+    for g_gamma in (103.1225, 103.3, 103.44, 103.7, 103.7625):
         with line_set_to(line, {"g_gamma": g_gamma}):
             ring = tracked_model.RadiatingRing(
                 line, accuracy.options, dict.fromkeys(tracked_model.SIZES)

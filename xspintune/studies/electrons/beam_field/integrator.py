@@ -53,7 +53,8 @@ class BeamIntegrator:
         self._reach = np.array([np.inf, np.inf, bucket_reach(model)])
         if self._reach[2] < np.inf:
             self.failure = (
-                f"The RF bucket has tori only up to jzeta = {self._reach[2]:.3g} emittances."
+                f"The RF bucket has tori only up to jzeta = {self._reach[2]:.3g} emittances. "
+                "Raise the voltage."
             )
 
     def average(self) -> BeamAverage:
