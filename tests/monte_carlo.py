@@ -30,8 +30,13 @@ def tracked_depolarization(line, n_particles, settling=150, n_turns=300, seed=1)
         spins = np.array([particles.spin_x, particles.spin_y, particles.spin_z])
         losses.append((1 - n0 @ spins)[np.argsort(particles.particle_id)])
     kept = particles.state[np.argsort(particles.particle_id)] > 0
-    slopes = np.polyfit(turns, np.array(losses)[:, kept], 1)[0]
-    return slopes.mean(), slopes.std() / np.sqrt(kept.sum())
+    return decay_rate(turns, np.array(losses)[:, kept])
+
+
+def decay_rate(times, losses):
+    """The rate and its standard error, from each particle's `losses` (times, particles)."""
+    slopes = np.polyfit(times, losses, 1)[0] / (1 - losses.mean())
+    return slopes.mean(), slopes.std() / np.sqrt(len(slopes))
 
 
 def on_model(model, rough, accuracy, n_particles=12_000, settling=1000, n_turns=3000):
@@ -65,6 +70,4 @@ def on_model(model, rough, accuracy, n_particles=12_000, settling=1000, n_turns=
         if turn >= settling and not turn % 20:
             losses.append(2 * (np.cross(n0, turned[1:].T) ** 2).sum(axis=1))
     times = 20 * constants.period * np.arange(len(losses))
-    slopes = np.polyfit(times, np.array(losses)[:, kept], 1)[0]
-    result = over_beam(model, rough, accuracy).result
-    return result, (slopes.mean(), slopes.std() / np.sqrt(kept.sum()))
+    return over_beam(model, rough, accuracy).result, decay_rate(times, np.array(losses)[:, kept])
