@@ -109,7 +109,7 @@ def test_sidebands_of_an_integer_resonance_have_the_rate_of_gaussian_phase_noise
     )
 
 
-@pytest.mark.parametrize("action", [0.7, 2.0, 5.0])
+@pytest.mark.parametrize("action", [0.7, 5.0, 14.0])
 def test_a_resonance_across_a_weakly_damped_beam_has_the_rate_of_fast_crossings(action):
     """The golden rule: the square of the drive, times the beam's density at the resonance."""
     kick, detuning = 1e-7, 0.01

@@ -13,7 +13,7 @@ from ...numerics.resonance_names import spin_resonance
 from .beam_field.diffusion import SpinFrame
 from .beam_field.field import BeamField
 from .beam_field.integrals import Integrals
-from .beam_field.integrator import ERROR_OF_UNRESOLVED, Accuracy, BeamIntegrator
+from .beam_field.integrator import Accuracy, BeamIntegrator
 from .beam_field.near_resonances import NearResonances, near_resonances
 from .turn_model.bends import SOKOLOV_TERNOV
 from .turn_model.linear_theory import bend_errors, linear_gradient
@@ -27,6 +27,7 @@ _STILL_GOOD = "The value and its error allow for the damping."
 _OF_MODEL = f"{_MOSTLY} the polynomials that stand for the turn. The motion may be very nonlinear."
 _OF_BENDS = f"{_MOSTLY} the inside of long bends. Cut them into slices, or raise rtol."
 _OF_FIELD = f"{_MOSTLY} a field that tilts too far from n0 to be found. Move away from resonances."
+_OF_EDGE = f"{_MOSTLY} a resonance beyond the outermost tori."
 _OF_ORBIT = f"{_MOSTLY} an orbital resonance that blows the beam up. Move the tunes."
 
 
@@ -129,9 +130,10 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
     of_rough = on_first_grid(integrator, rough, options)
     is_whole = not average.missing > NOTICEABLE * rtol
     changes = average.error[:4].copy()
-    changes[3] = max(changes[3], ERROR_OF_UNRESOLVED * average.mean[4:].sum())
+    changes[3] = max(changes[3], np.abs(average.mean[4:]).sum())
     errors = {
         f"{average.error_source} {integrator.failure * is_whole}": mean.errors_from(changes),
+        f"{_OF_EDGE} {integrator.failure * is_whole}": mean.errors(0, integrator.beyond_reach),
         _OF_BENDS: mean.errors(*bend_errors(constants, mean.diffusion)),
         _OF_MODEL: integrator.first.mean.errors_to(of_rough),
         _OF_FIELD: mean.errors(field.error * mean.kinetic, 2 * field.error * mean.diffusion),

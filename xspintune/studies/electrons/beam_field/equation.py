@@ -88,7 +88,7 @@ class SpinEquation:
         """The coefficients, and their relative error."""
         basis, diffusion, shape = self.beam.basis, self.beam.diffusion, self._widths.shape
         of_tilt = self._divergence(diffusion.with_tilt / self.factor, 0)
-        right = basis.fitted(drive * np.exp(-1j * self._slip) / self.factor)
+        right = basis.fitted(self.drive_of_u(drive))
         right = self._roughly_solved(right - (of_tilt + self.turned(of_tilt)) / 2).ravel()
 
         def left(scaled: np.ndarray) -> np.ndarray:
@@ -102,8 +102,11 @@ class SpinEquation:
         error = errors[-1] * np.linalg.norm(right) / (np.linalg.norm(scaled) + 1e-300)
         return scaled.reshape(shape) / self._scales, float(error)
 
+    def drive_of_u(self, drive: np.ndarray) -> np.ndarray:
+        return drive * np.exp(-1j * self._slip) / self.factor
+
     def relative_change(self, u: np.ndarray, further_drive: np.ndarray) -> float:
-        change = self._roughly_solved(self.beam.basis.fitted(further_drive / self.factor))
+        change = self._roughly_solved(self.beam.basis.fitted(self.drive_of_u(further_drive)))
         return float(np.linalg.norm(change) / (np.linalg.norm(u * self._scales) + 1e-300))
 
     def losses(self, u: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from .integrals import Integrals
 from .tori import tori_of
 
 _MOST_PASSES = 8
+_Pass = tuple[SpinEquation, np.ndarray, np.ndarray, float]
 
 
 def beam_on(model: TurnModel, basis: BeamBasis, frame: SpinFrame) -> Beam:
@@ -38,7 +39,8 @@ class BeamField:
 
     Attributes
     ----------
-    equation, coefficients : the last linear equation, and its solution.
+    equation, drive, coefficients : the last linear equation, its drive, and its solution.
+    diffusion_per_loss : for each mode, the diffusion from the power that ζ loses through it.
     error : the relative error that the iterations have left.
     on_tori (tori, 4), mean : the `Integrals`.
     features : the mean over the beam of each term of the moments, times each feature.
@@ -49,14 +51,14 @@ class BeamField:
         self.beam, self.frame = beam, frame
         constants, basis = beam.model.constants, beam.basis
         self.centre = frame.stays @ rotations.normalized(constants.rotation)
-        self.equation, self.coefficients, self.error = self._solved(rtol)
+        self.equation, self.drive, self.coefficients, self.error = self._solved(rtol)
 
         # A tilt ζ is an angle 2ζ, and the diffusion counts in units of the spin flips.
-        self._diffusion_per_loss = (
+        self.diffusion_per_loss = (
             4 * beam.diffusion.photon_shares / (constants.rate * constants.period)
         )
         losses = self.equation.beyond.real * np.abs(self.coefficients) ** 2
-        self.unresolved = self._diffusion_per_loss * losses.sum(axis=(1, 2, 3))
+        self.unresolved = self.diffusion_per_loss * losses.sum(axis=(1, 2, 3))
         density = np.exp(beam.crowding)
         integrands, self.features = self._integrands(basis.weights * density)
         integrands *= density
@@ -67,10 +69,10 @@ class BeamField:
     def shares(self) -> np.ndarray:
         """The share (3, ...) of the diffusion from each polynomial, through the photons' kicks in
         each mode. It leaves out how they interfere."""
-        parts = (self._diffusion_per_loss * self.equation.losses(self.coefficients).T).T
+        parts = (self.diffusion_per_loss * self.equation.losses(self.coefficients).T).T
         return parts / (parts.sum() + 1e-300)
 
-    def _solved(self, rtol: float) -> tuple[SpinEquation, np.ndarray, float]:
+    def _solved(self, rtol: float) -> _Pass:
         """The turn is not linear in ζ, so each pass takes it about the field of the pass before.
 
         Fields that depolarize slowly have small tilts, and need only one.
@@ -87,16 +89,16 @@ class BeamField:
             turned = (stays.conj() * tilts - flips.conj()) / (stays + flips * tilts)
             return turned - np.exp(1j * phase) * tilts
 
-        tilts, passes = np.zeros(1), list[tuple[SpinEquation, np.ndarray, float]]()
+        tilts, passes = np.zeros(1), list[_Pass]()
         while len(passes) < _MOST_PASSES:
             phase = linear - 2 * np.angle((stays + flips * tilts) * np.exp(0.5j * linear))
             equation, drive = SpinEquation(self.beam, phase), drive_at(tilts, phase)
             u, error = equation.solved(drive, rtol)
             tilts = equation.earlier_tilts(u)
             nonlinearity = equation.relative_change(u, drive_at(tilts, phase) - drive)
-            if passes and not error + nonlinearity < passes[-1][2]:
+            if passes and not error + nonlinearity < passes[-1][-1]:
                 break
-            passes.append((equation, u, error + nonlinearity))
+            passes.append((equation, drive, u, error + nonlinearity))
             if not nonlinearity > rtol:
                 break
         return passes[-1]

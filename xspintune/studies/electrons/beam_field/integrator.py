@@ -15,16 +15,18 @@ from .bucket import bucket_reach
 from .diffusion import SpinFrame
 from .field import BeamField, beam_on
 from .integrals import Integrals
+from .near_resonances import in_the_tail
 from .tori import BeyondTheToriError
 
 # What the grid does not resolve is estimated, and that has been good to this share of itself.
-ERROR_OF_UNRESOLVED = 0.5
+_ERROR_OF_UNRESOLVED = 0.5
 _SHARE_OF_THE_FIELD = 0.03  # of rtol, for the relative error of its gradient
 _FLAT = 0.1  # a betatron amplitude below this share of the other starts with fewer tori
 _MOST_SIDEBANDS = 60
 _SPARE_SIDEBANDS = 4  # more than there are synchrotron tori
 _MOST_SAMPLES, _BYTES_A_SAMPLE = 250_000, 3000  # a solve then takes some seconds
 _CORE = 2.0  # in emittances: without tori so far out, there is no result
+_TO_THE_END = 1.3  # the ratio of the bucket's area to that which has tori
 _RETREAT = 0.85  # of the action of a torus that does not exist
 
 
@@ -41,11 +43,13 @@ class BeamIntegrator:
     ----------
     model : with the emittances that were used.
     first, last : the fields on the coarsest grid, and on the finest one in jzeta.
+    beyond_reach : the diffusion that resonances may add where there are no more tori.
     failure : why the tori end inside the beam, if they do.
     """
 
     first: BeamField
     last: BeamField
+    beyond_reach: float
 
     def __init__(self, model: TurnModel, frame: SpinFrame, accuracy: Accuracy) -> None:
         self.model, self._linear_model, self._frame, self._accuracy = model, model, frame, accuracy
@@ -58,7 +62,10 @@ class BeamIntegrator:
             )
 
     def average(self) -> BeamAverage:
-        """Its values are the `Integrals`, and then each mode's `unresolved` diffusion."""
+        """Its values are the `Integrals`, and then a doubt about the diffusion for each mode.
+
+        That is what its grid does not resolve or does not reach, and a finer one would.
+        """
         (rtol, max_order, options), excited = self._accuracy, self.model.constants.emittances > 0
         most_samples = min(_MOST_SAMPLES, options.max_memory / _BYTES_A_SAMPLE)
 
@@ -79,14 +86,21 @@ class BeamIntegrator:
     def __call__(self, actions: np.ndarray, weights: np.ndarray) -> Iterator[TorusValue]:
         # A mode without emittance has one torus, which the model puts at a tiny amplitude.
         orders = np.array([len(set(each)) for each in actions.T])
-        shapes = zip(orders, self._rule.cuts(orders.tolist()), self._highest(orders), strict=True)
+        cuts = self._rule.cuts(orders.tolist())
+        shapes = zip(orders, cuts, self._highest(orders), strict=True)
         basis = BeamBasis([plane(*shape) for shape in shapes])
         if self._is_first:
             self.model = self.with_all_excitation(self._linear_model, basis)
         self.last = self.field(self.model, basis, self._frame)
         if self._is_first:
             self.first, self._is_first = self.last, False
-        return (TorusValue(np.append(row, self.last.unresolved)) for row in self.last.on_tori)
+        of_tail, is_at_end = (
+            in_the_tail(self.last, cuts, _TO_THE_END * self._reach),
+            cuts == self._reach,
+        )
+        self.beyond_reach = float(of_tail[is_at_end].sum())
+        doubts = _ERROR_OF_UNRESOLVED * self.last.unresolved + of_tail * ~is_at_end
+        return (TorusValue(np.append(row, doubts)) for row in self.last.on_tori)
 
     def field(self, model: TurnModel, basis: BeamBasis, frame: SpinFrame) -> BeamField:
         beam = beam_on(model, basis, frame)
@@ -121,8 +135,8 @@ class BeamIntegrator:
 
 
 def _relative_error(mean: np.ndarray, change: np.ndarray, mode: int) -> float:
-    integrals, unresolved = Integrals(*mean[:4]), (mean + change)[4 + mode]
-    guessed = integrals.errors(0, ERROR_OF_UNRESOLVED * unresolved)
+    integrals = Integrals(*mean[:4])
+    guessed = integrals.errors(0, (mean + change)[4 + mode])
     return integrals.relative(np.maximum(integrals.errors_from(change[:4]), guessed))
 
 
