@@ -1,5 +1,7 @@
 """The radiative polarization of a small electron ring, and its synchrotron sidebands."""
 
+import warnings
+
 import numpy as np
 import xtrack as xt
 
@@ -40,7 +42,9 @@ print(f"  build-up time  {beam.buildup_time:.1f} +- {beam.buildup_time_error:.0e
 # Without a momentum spread only the resonance at 8 + Qs shows. With it, 8 + 2 Qs does too.
 qs = beam.synchrotron_tune  # at the synchronous phase, unlike line.twiss().qs
 distances = np.linspace(1.5, 2.6, 23)
-table = xst.radiative_scan(line, g_gamma=8 + distances * qs, with_progress=False)
+with warnings.catch_warnings():  # one point lies right on the sideband, and is flagged
+    warnings.simplefilter("ignore", xst.ConvergenceWarning)
+    table = xst.radiative_scan(line, g_gamma=8 + distances * qs, with_progress=False)
 linear, spread = table.polarization_linear, table.polarization
 print(f"\nQs = {qs:.5f}\n(G*gamma - 8)/Qs   linear   over the beam")
 for row in range(0, len(table), 2):
