@@ -68,6 +68,20 @@ def test_the_natural_beam_equals_madx(variant):
     assert (ours[1] > 0) == (variant == "a skew quadrupole")
 
 
+def test_longer_rectangular_bends_have_the_emittance_of_madx_s_radiation_integrals(tmp_path):
+    """Here emit disagrees with those, by 7%."""
+    text = ring_text("rectangular bends", WHOLE.replace("l=2.0", "l=3.0"))
+    text = text.replace("k1=0.88", "k1=0.75").replace("k1=-0.78", "k1=-0.7")
+    with Madx(stdout=False) as madx:
+        madx.input(f"{text} use, sequence=ring; twiss, chrom;")
+        i2, i4, i5 = (madx.table.summ[f"synch_{number}"][0] for number in (2, 4, 5))
+        expected = 3.8319e-13 * madx.beam.gamma**2 * i5 / (i2 - i4)
+    (tmp_path / "ring.madx").write_text(text)
+    assert radiating(xst.load(tmp_path / "ring.madx")).sizes[0] == pytest.approx(
+        expected, rel=0.005
+    )
+
+
 def test_an_orbit_error_gives_the_vertical_emittance_of_xtracks_radiating_ring():
     """A photon keeps the direction of a sloping orbit, which MAD-X leaves out."""
     line = loaded("a vertical kick")
