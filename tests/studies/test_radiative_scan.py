@@ -58,6 +58,27 @@ def test_the_linear_scan_equals_xtrack_and_its_plot_marks_the_resonances(line):
     assert places == pytest.approx(sorted([8 + twiss.qy % 1, 9 - twiss.qy % 1]), abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::xspintune.ConvergenceWarning")
+def test_a_stop_band_between_the_nodes_of_a_variable_is_not_interpolated_over():
+    line = electron_ring(8.3)
+    line.discard_tracker()
+    line.env.new("error", xt.Multipole, knl=[0, 0])
+    line.append("error")
+    line["strength"] = -0.33
+    line["qd"].knl[1] = "strength"
+
+    def from_half_integer(strength):
+        line["strength"] = strength
+        return line.twiss4d().qy % 1 - 0.5
+
+    below, above = map(from_half_integer, (-0.33, -0.345))
+    strengths = -0.33 - 0.015 * below / (below - above) + np.linspace(-0.01, 0.01, 9)
+    line["error"].knl[1] = 1e-3
+    table = xst.radiative_scan(line, 0, 0, 0, variables={"strength": strengths}, **QUIET)
+    assert np.flatnonzero(~table.converged).tolist() == [4]
+    assert "unstable" in table.reason[4]
+
+
 def test_a_change_of_the_sign_of_n0_does_not_show_in_the_plot(line):
     def curves(orientation):
         scanned = {"g_gamma": [8.1, 8.2], "orientation": orientation, **QUIET}

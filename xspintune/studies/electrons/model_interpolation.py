@@ -6,6 +6,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from ...errors import SpinError
+from ...numerics import rotations
 from .beam_field.integrator import Accuracy
 from .equilibrium import Equilibrium, linear_integrals, over_beam, without_size
 from .turn_model.tracked_model import Constants, TurnModel
@@ -16,6 +18,8 @@ Node = tuple[Constants, tuple[TurnModel, ...]]
 WIDEST_G_GAMMA = 1.1  # of a range; the nodes for each unit are about the fewest there
 _NODES_FOR_A_VARIABLE = 8
 _LAST_TERM = 1e-2  # of rtol, which leaves room for the cancellations of a spin-matched ring
+_SHARE_OF_INTERPOLATION = 0.2  # of rtol
+_LEAST_SIZE = 1e-6  # of the betatron emittances: a smaller one need not be right in itself
 _NO_EMITTANCE = 1e-12  # in the model's variables: what interpolation leaves of none
 
 
@@ -47,8 +51,7 @@ class ModelsAlongParameter:
         self.first, self.last = first, last
         constants = Constants._make(map(np.array, zip(*(each for each, _ in nodes), strict=True)))
         # Tracking leaves the sign of a quaternion open, and the whole number of a tune.
-        turns = (constants.rotation[1:] * constants.rotation[:-1]).sum(axis=1)
-        signs = np.cumprod(np.append(1, np.where(turns < 0, -1, 1)))
+        signs = rotations.continuing_signs(constants.rotation.T)
         self._constants = constants._replace(
             rotation=constants.rotation * signs[:, None],
             tunes=np.unwrap(constants.tunes, period=1, axis=0),
@@ -74,11 +77,20 @@ class ModelsAlongParameter:
         )
         return constants, over_beam(fine, coarse, accuracy)
 
-    def linear_error(self, value: float, accuracy: Accuracy) -> float:
-        """How far the interpolation alone moves the linear theory, which is quick to tell."""
-        constants = map(self._constants_with, self._weights(value))
-        fine, rough = (linear_integrals(each, accuracy.options) for each in constants)
-        return fine.relative(fine.errors_to(rough))
+    def misses(self, value: float, accuracy: Accuracy, true: Constants | None = None) -> bool:
+        """Whether the linear theory or the beam's sizes are off, which is quick to tell.
+
+        They are compared with the `true` ones, or else with a shorter series.
+        """
+        own, rough = map(self._constants_with, self._weights(value))
+        other = true or rough
+        try:
+            one, two = (linear_integrals(each, accuracy.options) for each in (own, other))
+        except SpinError:
+            return True
+        scales = other.sizes + _LEAST_SIZE * other.sizes[:2].sum() + 1e-300
+        errors = [one.relative(one.errors_to(two)), *np.abs(own.sizes - other.sizes) / scales]
+        return not np.max(errors) <= _SHARE_OF_INTERPOLATION * accuracy.rtol
 
     def _weights(self, value: float) -> tuple[np.ndarray, np.ndarray]:
         place = (2 * value - self.first - self.last) / (self.last - self.first)

@@ -27,9 +27,8 @@ from .turn_model.tracked_model import LEVELS, RadiatingRing
 
 TUNES = ("closed_orbit_spin_tune", "qx", "qy", "qzeta")
 RESULT_COLUMNS = (*(field.name for field in fields(RadiativePolarization)), *TUNES)
-_SHARE_OF_INTERPOLATION = 0.2  # of rtol
 _POINTS_A_TASK = 4  # each takes about a second, and a task carries the models
-_MOST_POOR = 0.1  # the share of a range's points at which the interpolation may miss that
+_MOST_POOR = 0.1  # the share of a range's points at which the interpolation may miss
 
 
 class Job(NamedTuple):
@@ -81,8 +80,10 @@ class Solver:
                 yield from self._along(half, level)
             return
         runs, unfinished = runs_of(waiting, _POINTS_A_TASK), set()
-        tasks = [(models, self._values[run].tolist()) for run in runs]
-        with closing(self._results(_interpolated_rows, tasks, needs_line=False)) as results:
+        tasks = [(models, self._name, run) for run in runs]
+        with closing(
+            self._results(_interpolated_rows, tasks, self._name not in ENERGIES)
+        ) as results:
             for number, rows in results:
                 for index, (row, wants_finer) in zip(runs[number], rows, strict=True):
                     if wants_finer and level < LEVELS[-1]:
@@ -99,7 +100,7 @@ class Solver:
         return float(np.ptp(ends) / particle.mass0 * abs(particle.anomalous_magnetic_moment[0]))
 
     def _models(self, indices: list[int], count: int, level: int) -> ModelsAlongParameter | None:
-        """None if a node fails, or if the nodes do not fix the linear theory."""
+        """None if a node fails, or if the nodes do not fix the linear theory and the beam."""
         values, accuracy = self._values[indices], self.job.accuracy
         places = interpolation.node_places(values[0], values[-1], count).tolist()
         setting = self.job.plan.setting(indices[0])
@@ -111,15 +112,9 @@ class Solver:
                 by_number[number] = node
         if not interpolation.are_alike(nodes := [by_number[number] for number in range(count)]):
             return None
-        models, n_poor = ModelsAlongParameter(values[0], values[-1], nodes), 0
-        for value in (checks := np.linspace(values[0], values[-1], 50)):
-            try:
-                n_poor += (
-                    models.linear_error(value, accuracy) > _SHARE_OF_INTERPOLATION * accuracy.rtol
-                )
-            except SpinError:
-                n_poor += 1
-        return None if n_poor > _MOST_POOR * len(checks) else models
+        models = ModelsAlongParameter(values[0], values[-1], nodes)
+        misses = [models.misses(each, accuracy) for each in np.linspace(values[0], values[-1], 50)]
+        return None if np.mean(misses) > _MOST_POOR else models
 
     def _results(
         self, function: Callable[..., Any], tasks: Sequence[tuple], needs_line: bool = True
@@ -161,25 +156,41 @@ def _node(line: xt.Line, job: Job, setting: dict[str, float], level: int) -> Nod
 def _single_row(line: xt.Line, job: Job, index: int, level: int) -> Row:
     try:
         with line_set_to(line, job.plan.setting(index)):
-            radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
-            found = solved(radiating, job.accuracy, level)
-            return _row(found, radiating.rotation, radiating.ring.tunes, job)
+            return _own_row(RadiatingRing(line, job.accuracy.options, job.sizes), job, level)
     except SpinError as error:
         return _failed_row(error)
 
 
 @single_threaded_blas()
 def _interpolated_rows(
-    _: None, job: Job, models: ModelsAlongParameter, values: list[float]
+    line: xt.Line, job: Job, models: ModelsAlongParameter, name: str, indices: list[int]
 ) -> list[tuple[Row, bool]]:
-    def row(value: float) -> tuple[Row, bool]:
-        try:
-            constants, found = models.solved(value, job.accuracy)
-        except SpinError as error:
-            return _failed_row(error), False
+    """Each row, and whether it wants a higher level. An energy needs no `line`.
+
+    A variable can move the optics across a resonance between two nodes, so its points are checked.
+    """
+
+    def row(setting: dict[str, float]) -> tuple[Row, bool]:
+        if name not in ENERGIES:
+            with line_set_to(line, setting):
+                radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
+                if models.misses(setting[name], job.accuracy, constants_of(radiating)):
+                    return _own_row(radiating, job, LEVELS[0]), False
+        constants, found = models.solved(setting[name], job.accuracy)
         return _row(found, constants.rotation, constants.tunes, job), found.wants_finer
 
-    return list(map(row, values))
+    rows = []
+    for index in indices:
+        try:
+            rows.append(row(job.plan.setting(index)))
+        except SpinError as error:
+            rows.append((_failed_row(error), False))
+    return rows
+
+
+def _own_row(radiating: RadiatingRing, job: Job, level: int) -> Row:
+    found = solved(radiating, job.accuracy, level)
+    return _row(found, radiating.rotation, radiating.ring.tunes, job)
 
 
 def _row(found: Equilibrium, rotation: np.ndarray, tunes: np.ndarray, job: Job) -> Row:
