@@ -1,36 +1,78 @@
 """The depolarization of a beam, by tracking with random photons."""
 
 import numpy as np
+from scipy import linalg
 
 from xspintune.numerics import rotations
 from xspintune.studies.electrons.equilibrium import n0_of, over_beam
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "delta")
+SPINS = ("spin_x", "spin_y", "spin_z")
 
 
-def tracked_depolarization(line, n_particles, settling=150, n_turns=300, seed=1):
-    """xtrack's loss of polarization a turn, and its standard error. The line is left radiating.
+def values(particles, names):
+    return np.array([getattr(particles, name) for name in names])
 
-    xtrack flips no spins, so this is the diffusion alone. The beam starts on the closed orbit, and
-    the slope is taken once it has had `settling` turns to reach its natural size.
+
+def settled_beam(line, n_particles, settling):
+    """Particles that have had `settling` turns to reach the natural size, and n0.
+
+    They start on the closed orbit with their spins along n0. The line is left radiating.
     """
     line.configure_radiation("mean")
     twiss = line.twiss(spin=True)
-    n0 = np.array([twiss.spin_x[0], twiss.spin_y[0], twiss.spin_z[0]])
+    n0 = np.array([twiss[name][0] for name in SPINS])
     start = {name: np.full(n_particles, twiss[name][0]) for name in COORDINATES}
     particles = line.build_particles(mode="set", **start)
     particles.spin_x, particles.spin_y, particles.spin_z = n0
-    seeds = np.random.default_rng(seed).integers(1, 4e9, n_particles, dtype=np.uint32)
+    seeds = np.random.default_rng(1).integers(1, 4e9, n_particles, dtype=np.uint32)
     particles._init_random_number_generator(seeds=seeds)
     line.configure_radiation("quantum-kick")
     line.track(particles, num_turns=settling)
+    return particles, n0
+
+
+def tracked_depolarization(line, n_particles, settling=150, n_turns=300):
+    """The loss of polarization a turn, and its standard error. xtrack flips no spins."""
+    particles, n0 = settled_beam(line, n_particles, settling)
     turns, losses = np.arange(0, n_turns, 5), []
     for _ in turns:
         line.track(particles, num_turns=5)
-        spins = np.array([particles.spin_x, particles.spin_y, particles.spin_z])
-        losses.append((1 - n0 @ spins)[np.argsort(particles.particle_id)])
+        losses.append((1 - n0 @ values(particles, SPINS))[np.argsort(particles.particle_id)])
     kept = particles.state[np.argsort(particles.particle_id)] > 0
     return decay_rate(turns, np.array(losses)[:, kept])
+
+
+def in_short_windows(line, n_particles, n_windows):
+    """The same with less scatter, away from resonances and for damping within some 30 turns.
+
+    Each window of 60 turns starts with the spins along the linearized n, and counts from that.
+    """
+    line.configure_radiation("mean")
+    twiss, names = line.twiss(spin=True), COORDINATES + SPINS
+    centre = np.array([[twiss[name][0]] for name in names])
+    starts = centre + 1e-7 * np.hstack([np.eye(9), -np.eye(9)])
+    probes = line.build_particles(mode="set", **dict(zip(COORDINATES, starts, strict=False)))
+    probes.spin_x, probes.spin_y, probes.spin_z = starts[6:]
+    line.track(probes)
+    matrix = np.subtract(*np.split(values(probes, names), 2, axis=1)) / 2e-7
+    gradient = linalg.solve_sylvester(-matrix[6:, 6:], matrix[:6, :6], matrix[6:, :6])
+    particles, losses = (
+        settled_beam(line, n_particles, 150)[0],
+        np.empty((30, n_windows, n_particles)),
+    )
+
+    def n():
+        return rotations.normalized(
+            centre[6:] + gradient @ (values(particles, COORDINATES) - centre[:6])
+        )
+
+    for window in range(n_windows):
+        particles.spin_x, particles.spin_y, particles.spin_z = n()
+        for step in range(30):
+            line.track(particles, num_turns=2)
+            losses[step, window] = 1 - (n() * values(particles, SPINS)).sum(axis=0)
+    return decay_rate(2 * np.arange(9, 30), losses[9:].reshape(21, -1))
 
 
 def decay_rate(times, losses):

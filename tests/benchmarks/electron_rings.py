@@ -105,6 +105,17 @@ def monte_carlo():
         )
 
 
+def precise_monte_carlo():
+    from monte_carlo import in_short_windows
+    from test_energy_loss import fast_damping_ring
+
+    print(
+        "G·γ = 8.16: tracked {:.3e} ± {:.1e} a turn".format(
+            *in_short_windows(fast_damping_ring(), 1000, 30)
+        )
+    )
+
+
 def lep_monte_carlo():
     """Tracking LEP itself would take days, so particles with noise go through its polynomials."""
     from monte_carlo import on_model
@@ -133,6 +144,7 @@ def lep_monte_carlo():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xst.ConvergenceWarning)
-    parts = {part.__name__: part for part in (natural_beam, monte_carlo, lep_monte_carlo, lep, eic)}
+    every = natural_beam, monte_carlo, precise_monte_carlo, lep_monte_carlo, lep, eic
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

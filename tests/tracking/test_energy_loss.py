@@ -50,7 +50,7 @@ def test_the_depolarization_equals_monte_carlo_tracking(references):
 
 def test_on_a_sideband_the_result_is_flagged_and_still_equals_tracking():
     line = fast_damping_ring()
-    line.particle_ref.gamma0 = GAMMA * 8.21 / 8.16
+    line.particle_ref.anomalous_magnetic_moment = 8.21 / GAMMA
     with pytest.warns(xst.ConvergenceWarning, match="formula itself fails"):
         result = xst.derbenev_kondratenko(line)
     assert result.resonance == "nu = 0 - 2*Qzeta"
