@@ -19,7 +19,9 @@ _SHARE_OF_A_MODE = 0.25  # of rtol, so that three modes leave room for the tori'
 _SLOW_FROM = 6  # from this order on, a single further node changes too little to show the error
 _LEAST_REACH = 9  # in emittances, to which each node adds one; 1e-4 of a beam lies beyond
 _RIM = 2  # in emittances: the outermost tori, by which the tail is judged
-_GROWTH = 4  # how much further from the mean the values may lie in the tail than on the rim
+# How much further from the mean the values may lie in the tail than on the rim. Moving the cut has
+# changed the mean by at most the error that this gives.
+_GROWTH = 2
 
 
 class GaussLaguerre(NamedTuple):
