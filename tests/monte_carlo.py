@@ -43,8 +43,8 @@ def tracked_depolarization(line, n_particles, settling=150, n_turns=300):
     return decay_rate(turns, np.array(losses)[:, kept])
 
 
-def in_short_windows(line, n_particles, n_windows):
-    """The same with less scatter, away from resonances and for damping within some 30 turns.
+def in_short_windows(line, n_particles, n_windows, settling):
+    """The same with less scatter, for energies away from resonances.
 
     Each window of 60 turns starts with the spins along the linearized n, and counts from that.
     """
@@ -58,7 +58,7 @@ def in_short_windows(line, n_particles, n_windows):
     matrix = np.subtract(*np.split(values(probes, names), 2, axis=1)) / 2e-7
     gradient = linalg.solve_sylvester(-matrix[6:, 6:], matrix[:6, :6], matrix[6:, :6])
     particles, losses = (
-        settled_beam(line, n_particles, 150)[0],
+        settled_beam(line, n_particles, settling)[0],
         np.empty((30, n_windows, n_particles)),
     )
 

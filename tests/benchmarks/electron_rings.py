@@ -106,14 +106,19 @@ def monte_carlo():
 
 
 def precise_monte_carlo():
+    """At two energies with the same spin tune and synchrotron tune, and so at two losses."""
     from monte_carlo import in_short_windows
-    from test_energy_loss import fast_damping_ring
+    from test_energy_loss import ENERGY, GAMMA, fast_damping_ring
 
-    print(
-        "G·γ = 8.16: tracked {:.3e} ± {:.1e} a turn".format(
-            *in_short_windows(fast_damping_ring(), 1000, 30)
-        )
-    )
+    lower = np.hypot(0.0367, 0.0339 * (15 / 26) ** 3) * 15 / 26
+    for gamma, voltage, settling in (GAMMA, 0.05, 150), (15000, lower, 600):
+        line = fast_damping_ring(voltage * ENERGY)
+        line.particle_ref.gamma0, line.particle_ref.anomalous_magnetic_moment = gamma, 8.16 / gamma
+        result = xst.derbenev_kondratenko(line)
+        ours = line.get_length() / constants.c / result.depolarization_time
+        tracked, scatter = in_short_windows(line, 1000, 30, settling)
+        loss = result.energy_loss / line.particle_ref.energy0[0]
+        print(f"A loss of {loss:.2%}: {ours:.3e}, tracked {tracked:.3e} ± {scatter:.1e} a turn")
 
 
 def lep_monte_carlo():

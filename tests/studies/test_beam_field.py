@@ -109,6 +109,13 @@ def test_sidebands_of_an_integer_resonance_have_the_rate_of_gaussian_phase_noise
     )
 
 
+def test_more_sidebands_than_the_grid_holds_leave_no_bound_on_the_error():
+    models = made_up([0, 0, 1], 1e-3, 0.4, lambda z: np.outer([0, 0, 1e-6], 1 + 0 * z[0]), slip=0.9)
+    result = over_beam(*models, Accuracy(0.01, 4, Options())).result
+    assert (result.converged, result.buildup_time_error) == (False, np.inf)
+    assert "swings by 2.3 rad" in result.reason
+
+
 @pytest.mark.parametrize("action", [0.7, 5.0, 14.0])
 def test_a_resonance_across_a_weakly_damped_beam_has_the_rate_of_fast_crossings(action):
     """The golden rule: the square of the drive, times the beam's density at the resonance."""

@@ -141,9 +141,9 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
     }
     # Damping is followed only to first order in the share of its energy that a particle radiates.
     of_damping = constants.damping.sum() * crossing.share * mean.diffusion
-    errors[f"{_MOSTLY} the strong damping at the resonance {crossing.name}."] = mean.errors(
-        0, of_damping
-    )
+    errors[f"{_MOSTLY} the strong damping at {crossing.name}."] = mean.errors(0, of_damping)
+    if not integrator.holds_the_swing:
+        errors[_of_swing(integrator.swing)] = np.full(2, np.inf)
 
     def matters(resonances: NearResonances) -> bool:
         return resonances.share * mean.diffusion > rtol * mean.rate
@@ -177,6 +177,13 @@ def _from_beam_size(field: BeamField) -> float:
     # A polynomial's power goes with each emittance to its degree, and its gradient's to one less.
     powers = [(basis.degrees[k] * shares).sum() - shares[k].sum() for k in (0, 1)]
     return float(errors[:2] @ np.abs(powers))
+
+
+def _of_swing(swing: float) -> str:
+    return (
+        f"The spins' phase swings by {swing:.1f} rad rms, which makes more sidebands than the grid "
+        "holds. Raise max_order, or the synchrotron tune."
+    )
 
 
 def _on_resonance(name: str) -> str:

@@ -19,8 +19,8 @@ _SHARE_OF_A_MODE = 0.25  # of rtol, so that three modes leave room for the tori'
 _SLOW_FROM = 6  # from this order on, a single further node changes too little to show the error
 _LEAST_REACH = 9  # in emittances, to which each node adds one; 1e-4 of a beam lies beyond
 _RIM = 2  # in emittances: the outermost tori, by which the tail is judged
-# How much further from the mean the values may lie in the tail than on the rim. Moving the cut has
-# changed the mean by at most the error that this gives.
+# How much further from the mean the values may lie in the tail than on the rim. The error is then
+# about twice what moving the cut by one emittance does on LEP.
 _GROWTH = 2
 
 
@@ -64,10 +64,8 @@ class GaussLaguerre(NamedTuple):
                     break
                 orders = finer
             changes.append(change)
-        mean, missing = (
-            by_rule(*orders).mean + sum(changes),
-            max(finest.missing, by_rule(*orders).missing),
-        )
+        base = by_rule(*orders)
+        mean, missing = base.mean + sum(changes), max(finest.missing, base.missing)
         error = sum(map(np.abs, changes)) + finest.error + missing * np.abs(mean)
         worst = ACTIONS[max(sizes, key=sizes.__getitem__, default=0)]
         source = f"It is mostly from the average over {worst}. Raise max_order, max_memory or rtol."

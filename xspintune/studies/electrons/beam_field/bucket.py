@@ -5,7 +5,8 @@ import numpy as np
 from ....numerics.fourier import harmonic_numbers, safe_inverse
 from ..turn_model.tracked_model import TurnModel
 
-_MOST_STEPS, _SETTLED = 30, 1e-4  # in sigmas
+_MOST_STEPS = 30
+_SETTLED, _ASTRAY = 1e-4, 1e-2  # last steps in sigmas, of a torus and of none
 # Below this share of its value at the centre, the tune falls too steeply for polynomials. That
 # leaves out the last quarter of the bucket's area.
 _SLOWEST = 0.75
@@ -29,27 +30,23 @@ def synchrotron_tori(
             images = np.fft.fft(ends[0] - 1j * ends[1], norm="forward")
             advances += np.angle(images[:, 1] / harmonics[:, 1] / np.exp(1j * advances))
             ahead = np.exp(1j * np.outer(advances, numbers))
-            # Only a harmonic beyond half the sampling rate of the turns can meet the first again.
-            steps = (images - ahead * harmonics) * safe_inverse(
-                ahead - ahead[:, 1:2], np.abs(advances[:, None]) / 5
-            )
+            # Softened, since a high harmonic may advance by a whole turn more than the first.
+            inverse_gaps = safe_inverse(ahead - ahead[:, 1:2], np.abs(advances[:, None]) / 5)
+            steps = (images - ahead * harmonics) * inverse_gaps
             steps[:, 1] = (squares - np.abs(harmonics) ** 2 @ numbers) / (2 * harmonics[:, 1])
             harmonics += steps
             sizes = np.linalg.norm(steps, axis=1)
             if not (sizes > _SETTLED).any():
                 break
-    return np.fft.ifft(harmonics, norm="forward"), np.where(
-        sizes < 100 * _SETTLED, advances, np.nan
-    )
+    return np.fft.ifft(harmonics, norm="forward"), np.where(sizes < _ASTRAY, advances, np.nan)
 
 
 def bucket_reach(model: TurnModel) -> float:
     """The largest synchrotron action to use, in emittances."""
     if not model.constants.emittances[2]:
         return np.inf
-    speeds = synchrotron_tori(model, _ACTIONS, _N_ANGLES)[1] / (
-        2 * np.pi * model.constants.tunes[2]
-    )
+    advances = synchrotron_tori(model, _ACTIONS, _N_ANGLES)[1]
+    speeds = advances / (2 * np.pi * model.constants.tunes[2])
     if (speeds > _SLOWEST).all():
         return np.inf
     first = int(np.argmin(speeds > _SLOWEST))

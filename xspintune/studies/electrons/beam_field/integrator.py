@@ -44,6 +44,7 @@ class BeamIntegrator:
     model : with the emittances that were used.
     first, last : the fields on the coarsest grid, and on the finest one in jzeta.
     beyond_reach : the diffusion that resonances may add where there are no more tori.
+    swing : the rms phase in radians by which synchrotron motion makes sidebands.
     failure : why the tori end inside the beam, if they do.
     """
 
@@ -53,7 +54,7 @@ class BeamIntegrator:
 
     def __init__(self, model: TurnModel, frame: SpinFrame, accuracy: Accuracy) -> None:
         self.model, self._linear_model, self._frame, self._accuracy = model, model, frame, accuracy
-        self._swing, self.failure = _swing(model, frame.n0), ""
+        self.swing, self.failure = _swing(model, frame.n0), ""
         self._reach = np.array([np.inf, np.inf, bucket_reach(model)])
         if self._reach[2] < np.inf:
             self.failure = (
@@ -102,6 +103,12 @@ class BeamIntegrator:
         doubts = _ERROR_OF_UNRESOLVED * self.last.unresolved + of_tail * ~is_at_end
         return (TorusValue(np.append(row, doubts)) for row in self.last.on_tori)
 
+    @property
+    def holds_the_swing(self) -> bool:
+        """If not, grids can agree on a value that is far too small."""
+        degree = 2 * len(self.last.beam.basis.planes[2].actions) - 1
+        return degree >= self.swing**2 + 2 * self.swing  # the mean and two sigmas of a Poisson law
+
     def field(self, model: TurnModel, basis: BeamBasis, frame: SpinFrame) -> BeamField:
         beam = beam_on(model, basis, frame)
         return BeamField(beam, frame, _SHARE_OF_THE_FIELD * self._accuracy.rtol)
@@ -122,14 +129,14 @@ class BeamIntegrator:
 
     def _highest(self, orders: np.ndarray) -> np.ndarray:
         """Each mode's highest harmonic. Betatron resonances weaken quickly with their order."""
-        sidebands = orders[2] + _SPARE_SIDEBANDS + int(self._swing**2 / 2)
+        sidebands = orders[2] + _SPARE_SIDEBANDS + int(self.swing**2 / 2)
         return np.append(orders[:2], min(2 * orders[2] - 1, sidebands))
 
     def _first_orders(self) -> list[int]:
         """They hold each sideband that could matter if it lay on its resonance."""
         constants, numbers = self.model.constants, np.arange(1, _MOST_SIDEBANDS)
         sizes = np.sqrt(constants.emittances[:2]) * constants.scales[:2]
-        peaks = special.ive(numbers, self._swing**2) / (numbers * damping_of(constants)[2] ** 2)
+        peaks = special.ive(numbers, self.swing**2) / (numbers * damping_of(constants)[2] ** 2)
         sidebands = np.count_nonzero(peaks > _SHARE_OF_THE_FIELD * self._accuracy.rtol) + 1
         return [*np.where(sizes < _FLAT * sizes.max(), 1, 2), max(int(sidebands) // 2 + 1, 3)]
 

@@ -48,9 +48,8 @@ def near_resonances(field: BeamField) -> tuple[NearResonances, NearResonances]:
     # A resonance may also lie between two tori.
     crossed = mean(distances < _FELT * widths + basis.steps(equation.turn) / 2)
     innermost = (distances < widths)[tuple(map(slice, shares.shape))]
-    return strongest(shares * crossed), strongest(
-        shares * (innermost | (mean(distances - widths) < 0))
-    )
+    as_a_whole = innermost | (mean(distances - widths) < 0)
+    return strongest(shares * crossed), strongest(shares * as_a_whole)
 
 
 def in_the_tail(field: BeamField, cuts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -74,12 +73,8 @@ def in_the_tail(field: BeamField, cuts: np.ndarray, ends: np.ndarray) -> np.ndar
         actions = last - np.angle(turn) / slopes
         is_crossed = (cuts[mode] < actions) & (actions < min(ends[mode], _FARTHEST))
         orders = np.broadcast_to(np.abs(plane.harmonics).reshape(-1, *(2 - mode) * [1]), turn.shape)
-        actions, orders, slopes = (
-            actions[is_crossed],
-            orders[is_crossed],
-            np.abs(slopes[is_crossed]),
-        )
-        densities = drives[is_crossed] * (actions / last) ** orders * np.exp(-actions)
+        actions, orders, slopes, drives = np.abs([actions, orders, slopes, drives])[:, is_crossed]
+        densities = drives * (actions / last) ** orders * np.exp(-actions)
         # Damping spreads a resonance that the amplitudes move only a little.
         widths = slopes + damping_of(model.constants)[mode] * np.maximum(orders, 1)
         found[mode] = np.pi * (densities / widths).sum()
