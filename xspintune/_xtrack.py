@@ -341,7 +341,7 @@ def context_of(line: xt.Line) -> Any:
     return line._context
 
 
-_quiet = shared_by_threads(lambda: xo.settings.override(print_mode="suppress"))
+quiet = shared_by_threads(lambda: xo.settings.override(print_mode="suppress"))
 
 
 @contextmanager
@@ -357,7 +357,7 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.XTRACK_MULTIPOLE_NO_SYNRAD = False
         if kill_rf:
             tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
-        with _quiet():  # twiss and the compiler report on their attempts
+        with quiet():  # twiss and the compiler report on their attempts
             yield
     finally:
         line.config.data.clear()

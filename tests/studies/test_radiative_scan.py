@@ -99,6 +99,7 @@ def test_a_grid_with_failing_points_is_the_same_on_an_executor(line):
         table = xst.radiative_scan(line, 0, 0, 0, **scanned, **QUIET)
     with ThreadPoolExecutor(2) as executor, pytest.warns(xst.ConvergenceWarning):
         other = xst.radiative_scan(line, 0, 0, 0, **scanned, executor=executor, **QUIET)
+    assert xt.settings.print_mode == "print"
     assert table.grid_shape == [2, 5]
     assert np.isnan(table.polarization[:5]).all()
     assert "Raise their voltage" in table.reason[0]

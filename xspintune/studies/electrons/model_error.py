@@ -54,7 +54,7 @@ def orbit_model_warning(
     return model_message(
         layout,
         models,
-        f"{case} the polarization is about {SOKOLOV_TERNOV * own.ratio:.4f}. With second-order "
+        f"{case} the polarization is {SOKOLOV_TERNOV * own.ratio:.4f}. With second-order "
         f"models it is {SOKOLOV_TERNOV * right.ratio:.4f}, and the build-up time changes by "
         f"{own.rate / right.rate - 1:+.2%}",
     )

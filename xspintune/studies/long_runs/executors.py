@@ -39,7 +39,7 @@ def as_finished(
     numbers = {}
     try:
         for number, task in enumerate(tasks):
-            numbers[executor.submit(function, task)] = number
+            numbers[executor.submit(_quietly, function, task)] = number
         for future in as_completed(numbers):
             yield numbers[future], future.result()
     except BrokenExecutor as error:
@@ -50,6 +50,12 @@ def as_finished(
     finally:
         for future in numbers:
             future.cancel()
+
+
+def _quietly(function: Callable[[Any], Result], task: Any) -> Result:
+    """xobjects silences itself in places. Among threads it would otherwise stay silent for good."""
+    with _xtrack.quiet():
+        return function(task)
 
 
 def _is_dask(executor: Any) -> bool:
