@@ -111,11 +111,8 @@ def _checkpoint(path: PathLike, line: xt.Line, job: Job) -> RowCheckpoint:
 
 def _warn_of_line(line: xt.Line, job: Job, table: xt.Table) -> None:
     """Once for the whole scan, at a middle point that has a result, and at the ends."""
-    plan, usable = (
-        job.plan,
-        np.flatnonzero(table.converged if table.converged.any() else table.n_tori),
-    )
-    of_knobs = None
+    usable = np.flatnonzero(table.converged if table.converged.any() else table.n_tori)
+    plan, of_knobs = job.plan, None
     for index in usable[len(usable) // 2 :][:1]:
         with suppress(SpinError), line_set_to(line, plan.setting(index)):
             radiating = RadiatingRing(line, job.accuracy.options, job.sizes)

@@ -87,4 +87,4 @@ def _rates(radiating: RadiatingRing, found: Equilibrium, accuracy: Accuracy) -> 
     added = radiating.excitation_by_bend * unresolved / (radiating.radiation.excitation + 1e-300)
     rates = np.maximum(rates + np.vstack([added.sum(axis=1), added.T]), 0)
     # The result combines several grids, and these rates are from the last.
-    return rates / (found.result.depolarization_time * rates[0].sum() if rates.any() else 1)
+    return rates / (found.result.depolarization_time * rates[0].sum() if rates[0].any() else 1)
