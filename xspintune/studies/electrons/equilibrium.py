@@ -172,8 +172,9 @@ def on_first_grid(integrator: BeamIntegrator, other: TurnModel, options: Options
 def _from_beam_size(field: BeamField) -> float:
     """The relative error of the diffusion from that of the betatron emittances."""
     (model, basis, tori, diffusion, *_), shares = field.beam, field.shares()
-    is_natural = (model.constants.natural > 0.5) & (model.constants.emittances > 0)
-    errors = tori.distortion + is_natural * np.abs(diffusion.photon_shares - 1)
+    errors = tori.distortion + model.constants.has_natural_size * np.abs(
+        diffusion.photon_shares - 1
+    )
     # A polynomial's power goes with each emittance to its degree, and its gradient's to one less.
     powers = [(basis.degrees[k] * shares).sum() - shares[k].sum() for k in (0, 1)]
     return float(errors[:2] @ np.abs(powers))

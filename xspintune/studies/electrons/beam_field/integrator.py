@@ -119,7 +119,7 @@ class BeamIntegrator:
         That counts most for a small vertical emittance, near a synchro-betatron resonance.
         """
         constants = model.constants
-        natural = (constants.natural > 0.5) & (constants.emittances > 0) & (np.arange(3) < 2)
+        natural = constants.has_natural_size & (np.arange(3) < 2)
         if not natural.any():
             return model
         shares = beam_on(model, basis, self._frame).diffusion.photon_shares

@@ -7,6 +7,7 @@ import xtrack as xt
 from scipy import constants
 
 from ....errors import SpinError
+from ....numerics.rotations import normalized
 from ....torus.normal_form import Ring
 from ....tracking.energy_loss import loss_per_turn, radiating_twiss
 from ...around.element_by_element import row_stops
@@ -69,7 +70,7 @@ class Bends:
 
         angle, reference = (kappa * twiss.length)[rows], ring.turn.reference
         velocity = np.column_stack([twiss.rad_int_iv_x, twiss.rad_int_iv_y, twiss.rad_int_iv_z])
-        velocity = _unit(velocity[rows] + velocity[rows + 1])
+        velocity = normalized((velocity[rows] + velocity[rows + 1]).T).T
         outwards = np.column_stack([curvature[rows], 0 * angle])
         # ⟨Δδ²⟩ goes with (1 + δ)⁴, the cube of the field, and the length of the path.
         centre = np.column_stack([twiss.x, twiss.y, twiss.delta])
@@ -77,7 +78,7 @@ class Bends:
         by_offset = curvature[rows] * (1 + 3 * gradient / (kappa[rows] * angle)[:, None])
         self.geometry = Geometry(
             weight=weight[rows] / weight[rows].sum(),
-            axis=_unit(np.cross(velocity, outwards)),
+            axis=normalized(np.cross(velocity, outwards).T).T,
             velocity=velocity,
             precession=reference["anomalous_magnetic_moment"] * self.gammas[rows] * angle,
             sagitta=curvature[rows] * np.diff(twiss.s)[rows, None] ** 2 / 2,
@@ -90,10 +91,6 @@ class Bends:
 def _matters(parts: np.ndarray) -> np.ndarray:
     rising = np.sort(sizes := np.abs(parts[:-1]))
     return sizes >= rising[np.searchsorted(np.cumsum(rising), _FAINT * sizes.sum())]
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _sokolov_ternov_rate(twiss: xt.TwissTable, integral: float) -> float:

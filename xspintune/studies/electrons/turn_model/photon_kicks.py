@@ -25,7 +25,7 @@ MOMENT_STARTS = (0, 3, 12, 39)
 
 
 class Frame(NamedTuple):
-    """Six variables for phase space at the start: the coordinates are `origin` + `matrix` @ them.
+    """Six variables for phase space at the start: `matrix` takes them to offsets from the orbit.
 
     They are the normal coordinates over each mode's `scales`. In 4D the last two are zeta and δ.
     """

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 import scipy.linalg
 
-from ....maps.basis import Basis
+from ....maps.basis import Basis, monomials, variables_of
 from ....maps.kernel import polynomials
 
 _RADII = {4: 4.0, 2: 5.0}  # in sigmas, of each betatron mode and of the synchrotron mode
@@ -43,10 +43,7 @@ class Polynomials:
 
     def terms(self, variables: np.ndarray) -> np.ndarray:
         """All terms (terms, n) at the `variables` (6, n)."""
-        terms = np.ones((self.size, variables.shape[1]))
-        for term in range(1, len(terms)):
-            np.multiply(terms[self.parents[term]], variables[self.factors[term]], out=terms[term])
-        return terms
+        return monomials((self.parents, self.factors), variables)
 
     def through(self, values: np.ndarray) -> np.ndarray:
         """The coefficients (terms, outputs) from the `values` (points, outputs)."""
@@ -83,7 +80,7 @@ def _leja_points(n_variables: int) -> np.ndarray:
     """From the centre on, each point lies where those before it bind the next monomial least."""
     draws = np.random.default_rng(0).random((2, n_variables // 2, _N_CANDIDATES))
     modes = _RADII[n_variables] * draws[0] ** 0.7 * np.exp(2j * np.pi * draws[1])
-    candidates = np.stack([modes.real, modes.imag], axis=1).reshape(n_variables, -1)
+    candidates = variables_of(modes)
     candidates[:, 0] = 0
     values = np.array([candidates[list(m)].prod(axis=0) for m in _monomials(n_variables)])
     values *= np.exp(-(candidates**2).sum(axis=0) / _SPREAD)

@@ -54,6 +54,10 @@ class Constants(NamedTuple):
     linear: np.ndarray  # the moments
     bend_errors: np.ndarray  # of b·∂n/∂δ and (11/18)|∂n/∂δ|² in the linear theory, over their scale
 
+    @property
+    def has_natural_size(self) -> np.ndarray:
+        return (self.natural > 0.5) & (self.emittances > 0)
+
 
 class TurnModel(NamedTuple):
     """`maps` (terms, 10) gives the variables a turn later, and then the spin's quaternion."""
