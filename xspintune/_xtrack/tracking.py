@@ -74,3 +74,8 @@ def stepper(line: xt.Line, particles: xt.Particles) -> Callable[[int, int], None
         kernel.function(*arguments.values())
 
     return step
+
+
+def replace_columns(twiss: xt.TwissTable, source: xt.TwissTable) -> None:
+    """Give `twiss` the columns of `source`. Reading them by name would warn of deprecated ones."""
+    twiss._data.update({name: source._data[name] for name in source._col_names})

@@ -92,7 +92,8 @@ class Ring:
         return periodic_twiss(self.turn, "6d", co_guess=guess, co_search_at=None)
 
     def _set_optics(self, twiss: xt.TwissTable) -> None:
-        self.twiss, self.optics = twiss, _optics_at_start(twiss, self.turn, self.method)
+        self.twiss = twiss
+        self.optics = optics_at(twiss, self.turn.momenta, self.turn.start, self.method)
         try:
             offset, mixing = self._probe()
         except ParticleLostError as error:
@@ -107,6 +108,14 @@ class Ring:
                 "about twiss's closed orbit. Move the tunes away from integers, half-integers "
                 "and Qx + Qy = integer, and remove elements that damp or accelerate."
             )
+
+    def seen_from(self, at: str) -> "Ring":
+        """Return the same ring with its turn starting at another element, without a new twiss."""
+        ring = copy(self)
+        ring.at, ring.turn = at, assumptions.checked_turn(self.line, at, self.turn.losses)
+        ring.turn.kill_rf = self.turn.kill_rf
+        ring._set_optics(self.twiss)  # noqa: SLF001
+        return ring
 
     def with_tune_shifts(self, shifts: np.ndarray) -> "Ring":
         """The ring with a phase advance at the end of its turn, which raises the three tunes by
@@ -181,9 +190,10 @@ def shifted_tunes(tunes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return shifted
 
 
-def _optics_at_start(twiss: xt.TwissTable, turn: Turn, method: str) -> Optics:
-    index, momenta = turn.start, turn.momenta[[0, turn.start]]
-    first_beta, beta = momenta / np.hypot(momenta, turn.reference["mass0"])
+def optics_at(twiss: xt.TwissTable, momenta: np.ndarray, index: int, method: str) -> Optics:
+    """Return the optics at a row of `twiss`, given the reference momentum at all its rows."""
+    momenta = momenta[[0, index]]
+    first_beta, beta = momenta / np.hypot(momenta, twiss.particle_on_co.mass0)
     orbit = np.array([twiss[name][index] for name in ("x", "px", "y", "py", "zeta", "ptau")])
     orbit[5] /= beta
     w_matrix = np.array(twiss.W_matrix[index])

@@ -12,6 +12,7 @@ from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
 from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
 from . import assumptions
+from .mode_names import with_modes_named_by_ring
 from .turn import COORDINATES, Turn, stacked
 
 _SEARCH_SETTINGS = ("co_", "steps_", "matrix_", "nemitt_")  # the ones kept of twiss_default
@@ -63,7 +64,8 @@ def periodic_twiss(
     """The table of the whole line, from its first element, with the energy held still."""
     try:
         with turn.tracking(), _plain_settings(turn.line) as search, np.errstate(all="ignore"):
-            return turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)
+            twiss = turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)
+            return with_modes_named_by_ring(turn.line, twiss)
     except ClosedOrbitSearchError as error:
         raise SpinError(
             "No closed orbit was found. Check the correctors, the misalignments, the apertures and "

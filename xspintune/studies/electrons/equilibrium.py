@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import TorusError
-from ...field.closed_orbit import spin_of_rotation
+from ...field.closed_orbit import ClosedOrbitSpin, spin_along, spin_of_rotation
 from ...field.options import Options
 from ...numerics import rotations
 from ...numerics.resonance_names import spin_resonance
@@ -79,13 +79,23 @@ class Equilibrium(NamedTuple):
     """
 
     result: RadiativePolarization
+    constants: Constants
     wants_finer: bool = False
     integrator: BeamIntegrator | None = None
     rough: tuple[TurnModel, Integrals] | None = None
 
 
+def closed_orbit_spin_of(constants: Constants, options: Options) -> ClosedOrbitSpin:
+    """Return n0 at the model's start, with the sign that it is given at the start of the line."""
+    rotation = rotations.normalized(constants.rotation)
+    spin = spin_of_rotation(rotation, None)
+    carried = constants.to_line_start @ spin.n0
+    sign = np.sign(spin_along(carried, rotation, options.orientation).n0 @ carried)
+    return spin_of_rotation(rotation, tuple(sign * spin.n0))
+
+
 def n0_of(constants: Constants, options: Options) -> np.ndarray:
-    return spin_of_rotation(rotations.normalized(constants.rotation), options.orientation).n0
+    return closed_orbit_spin_of(constants, options).n0
 
 
 def linear_features(constants: Constants, options: Options, damped: bool = False) -> np.ndarray:
@@ -107,7 +117,7 @@ def without_size(
     errors = {_OF_BENDS: mean.errors(*bend_errors(constants, mean.diffusion))}
     if rough is not None:
         errors[_OF_MODEL] = mean.errors_to(linear_integrals(rough, options))
-    tune = spin_of_rotation(rotations.normalized(constants.rotation), options.orientation).spin_tune
+    tune = closed_orbit_spin_of(constants, options).spin_tune
     lines = [spin_resonance(tune, constants.tunes, m) for m in np.vstack([np.eye(3), -np.eye(3)])]
     distances = np.abs([each.distance for each in lines]) / np.tile(damping_of(constants), 2)
     resonance = ""
@@ -117,7 +127,7 @@ def without_size(
         errors[_on_resonance(name)] = error
         resonance = name if mean.relative(error) > accuracy.rtol else ""
     result = _result(constants, accuracy, mean, errors, 1, resonance)
-    return Equilibrium(result, _wants_finer(mean, errors, accuracy.rtol))
+    return Equilibrium(result, constants, _wants_finer(mean, errors, accuracy.rtol))
 
 
 def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilibrium:
@@ -154,7 +164,8 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
     if not is_whole:
         reason = f"A share {average.missing:.1e} of the beam is left out. {integrator.failure}"
     result = _result(constants, accuracy, mean, errors, average.n_tori, resonance, reason)
-    return Equilibrium(result, _wants_finer(mean, errors, rtol), integrator, (rough, of_rough))
+    wants_finer = _wants_finer(mean, errors, rtol)
+    return Equilibrium(result, constants, wants_finer, integrator, (rough, of_rough))
 
 
 def on_first_grid(integrator: BeamIntegrator, other: TurnModel, options: Options) -> Integrals:

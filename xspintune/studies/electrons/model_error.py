@@ -38,7 +38,7 @@ def orbit_model_warning(
     allowed = NOTICEABLE * rtol
     try:
         with with_second_order(layout, models) as line:
-            second = RadiatingRing(line, options, radiating.given)
+            second = RadiatingRing(line, options, radiating.given, radiating.at)
             second.frame = second.frame._replace(scales=radiating.frame.scales)
             right = linear_integrals(constants := constants_of(second), options)
             if integrator and rough and right.relative(right.errors_to(own)) <= allowed:

@@ -64,18 +64,18 @@ class ModelsAlongParameter:
         places = chebyshev.chebpts1(len(nodes))
         self._to_series = np.linalg.inv(chebyshev.chebvander(places, len(nodes) - 1))
 
-    def solved(self, value: float, accuracy: Accuracy) -> tuple[Constants, Equilibrium]:
+    def solved(self, value: float, accuracy: Accuracy) -> Equilibrium:
         weights = self._weights(value)
         constants, rough = map(self._constants_with, weights)
         if not self._models:
-            return constants, without_size(constants, accuracy, rough)
+            return without_size(constants, accuracy, rough)
         fine, coarse = (
             TurnModel(level, own, *(np.tensordot(shares, each, axes=1) for each in arrays))
             for (level, *arrays), own, shares in zip(
                 self._models, (constants, rough), weights, strict=True
             )
         )
-        return constants, over_beam(fine, coarse, accuracy)
+        return over_beam(fine, coarse, accuracy)
 
     def misses(self, value: float, accuracy: Accuracy, true: Constants | None = None) -> bool:
         """Whether the linear theory or the beam's sizes are off, which is quick to tell.

@@ -1,7 +1,7 @@
 """Solving the points of a radiative scan, here or on an executor."""
 
 from collections.abc import Callable, Container, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,16 +10,15 @@ import numpy as np
 import xtrack as xt
 
 from ...errors import SpinError
-from ...field.closed_orbit import spin_of_rotation
 from ...lines.settings import ENERGIES, line_set_to, momenta
-from ...numerics import effort, rotations
+from ...numerics import effort
 from ...numerics.threads import single_threaded_blas
 from ..long_runs.executors import Parcel, as_finished
 from ..long_runs.point_rows import Row, Rows
 from ..scan.plan import Plan, runs_of
 from . import model_interpolation as interpolation
 from .beam_field.integrator import Accuracy
-from .equilibrium import Equilibrium, RadiativePolarization
+from .equilibrium import Equilibrium, RadiativePolarization, closed_orbit_spin_of
 from .model_interpolation import ModelsAlongParameter, Node
 from .rising_levels import solved
 from .turn_model.linear_theory import constants_of
@@ -104,7 +103,8 @@ class Solver:
         values, accuracy = self._values[indices], self.job.accuracy
         places = interpolation.node_places(values[0], values[-1], count).tolist()
         setting = self.job.plan.setting(indices[0])
-        tasks, by_number = [(setting | {self._name: place}, level) for place in places], {}
+        tasks = [(setting | {self._name: place}, level, self._start) for place in places]
+        by_number = {}
         with closing(self._results(_node, tasks)) as results:
             for number, node in results:
                 if node is None:
@@ -127,6 +127,12 @@ class Solver:
             yield from as_finished(self.executor, run, tasks)
 
     @cached_property
+    def _start(self) -> str:
+        """Models can be interpolated only if their turns all start at the same place."""
+        with closing(self._results(_quiet_start, [()])) as results:
+            return next(results)[1]
+
+    @cached_property
     def _parcel(self) -> Parcel[xt.Line]:
         return Parcel(_as_it_is, self.line)
 
@@ -141,11 +147,19 @@ def _on_worker(
     return function(parcel and parcel.opened(), job, *task)
 
 
+def _quiet_start(line: xt.Line, job: Job) -> str:
+    count = len(job.plan.settings)
+    for index in (count // 2, 0, count - 1):
+        with suppress(SpinError), line_set_to(line, job.plan.setting(index)):
+            return RadiatingRing(line, job.accuracy.options, job.sizes).at
+    return "_end_point"
+
+
 @single_threaded_blas()
-def _node(line: xt.Line, job: Job, setting: dict[str, float], level: int) -> Node | None:
+def _node(line: xt.Line, job: Job, setting: dict[str, float], level: int, at: str) -> Node | None:
     try:
         with line_set_to(line, setting):
-            radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
+            radiating = RadiatingRing(line, job.accuracy.options, job.sizes, at)
             constants, has_size = constants_of(radiating), radiating.emittances.any()
             with effort.limited(radiating.limit):
                 return constants, radiating.models(constants, level) if has_size else ()
@@ -176,8 +190,8 @@ def _interpolated_rows(
                 radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
                 if models.misses(setting[name], job.accuracy, constants_of(radiating)):
                     return _own_row(radiating, job, LEVELS[0]), False
-        constants, found = models.solved(setting[name], job.accuracy)
-        return _row(found, constants.rotation, constants.tunes, job), found.wants_finer
+        found = models.solved(setting[name], job.accuracy)
+        return _row(found, job), found.wants_finer
 
     rows = []
     for index in indices:
@@ -189,12 +203,11 @@ def _interpolated_rows(
 
 
 def _own_row(radiating: RadiatingRing, job: Job, level: int) -> Row:
-    found = solved(radiating, job.accuracy, level)
-    return _row(found, radiating.rotation, radiating.ring.tunes, job)
+    return _row(solved(radiating, job.accuracy, level), job)
 
 
-def _row(found: Equilibrium, rotation: np.ndarray, tunes: np.ndarray, job: Job) -> Row:
-    spin = spin_of_rotation(rotations.normalized(rotation), job.accuracy.options.orientation)
+def _row(found: Equilibrium, job: Job) -> Row:
+    spin, tunes = closed_orbit_spin_of(found.constants, job.accuracy.options), found.constants.tunes
     return asdict(found.result) | dict(zip(TUNES, (spin.spin_tune, *tunes.tolist()), strict=True))
 
 

@@ -57,6 +57,7 @@ def depolarization_sources(
         **{f"rate_{mode}": rates for mode, rates in zip(MODES, by_mode, strict=True)},
         "dn_ddelta_rms": np.sqrt(total / np.abs(DIFFUSION * bends.rate * bends.geometry.weight)),
     }
+    columns = {name: column[np.argsort(bends.rows)] for name, column in columns.items()}
     kept = ("polarization", "depolarization_time", "resonance", "converged", "reason")
     scalars = {name: getattr(found.result, name) for name in kept}
     # As in twiss's table, "::" is part of a repeated element's name and no count of rows.
@@ -84,7 +85,8 @@ def _rates(radiating: RadiatingRing, found: Equilibrium, accuracy: Accuracy) -> 
         blocks.append(PLACE_WEIGHTS @ squares)
     rates = DIFFUSION * bends.rate * bends.geometry.weight * np.hstack(blocks)
     # What the grid does not resolve depolarizes in proportion to how a bend excites each mode.
-    added = radiating.excitation_by_bend * unresolved / (radiating.radiation.excitation + 1e-300)
+    added = radiating.excitation_by_row[bends.rows] * unresolved
+    added /= radiating.radiation.excitation + 1e-300
     rates = np.maximum(rates + np.vstack([added.sum(axis=1), added.T]), 0)
     # The result combines several grids, and these rates are from the last.
     return rates / (found.result.depolarization_time * rates[0].sum() if rates[0].any() else 1)

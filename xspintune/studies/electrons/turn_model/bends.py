@@ -10,6 +10,7 @@ from ....errors import SpinError
 from ....numerics.rotations import normalized
 from ....torus.normal_form import Ring
 from ....tracking.energy_loss import loss_per_turn, radiating_twiss
+from ....tracking.turn import Turn
 from ...around.element_by_element import row_stops
 
 # The weakest elements are left out, up to this share of ∮|κ|³ds and of ∮κ²ds between them.
@@ -36,7 +37,7 @@ class Geometry(NamedTuple):
 
 
 class Bends:
-    """The elements in which the closed orbit of `ring` is curved. The turn starts with the line.
+    """The elements in which the closed orbit of `ring` is curved, in the order of its turn.
 
     Attributes
     ----------
@@ -63,7 +64,6 @@ class Bends:
         kappa = np.linalg.norm(curvature, axis=1)
         weight = self.gammas**5 * kappa**3 * twiss.length
         self.rows = rows = np.flatnonzero(_matters(weight) | _matters(kappa**2 * twiss.length))
-        self.stops = row_stops(ring.turn)[np.column_stack([rows, rows + 1]).ravel()]
         self.rate = _sokolov_ternov_rate(twiss, weight.sum())
         self.period = twiss.s[-1] / (twiss.particle_on_co.beta0[0] * constants.c)
         self.variance = 2 * DIFFUSION * self.rate * self.period
@@ -86,6 +86,15 @@ class Bends:
             centre=(centre[rows] + centre[rows + 1]) / 2,
             brightening=np.column_stack([by_offset, np.full(len(rows), 4)]),
         )
+        self.start_with(ring.turn)
+
+    def start_with(self, turn: Turn) -> None:
+        """Put the elements in the order in which `turn` passes them."""
+        order = np.argsort((self.rows - turn.start) % turn.n_elements)
+        self.rows, self.geometry = self.rows[order], Geometry(*(c[order] for c in self.geometry))
+        stops = row_stops(turn)[np.column_stack([self.rows, self.rows + 1])]
+        stops[stops[:, 1] == 0, 1] = turn.n_elements
+        self.stops = stops.ravel()
 
 
 def _matters(parts: np.ndarray) -> np.ndarray:

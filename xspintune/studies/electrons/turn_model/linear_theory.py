@@ -34,6 +34,7 @@ def constants_of(radiating: RadiatingRing) -> Constants:
         energy_loss=bends.energy_loss,
         linear=block_moments(bends.geometry, at_bends)[0],
         bend_errors=_scaled_bend_errors(bends.geometry, at_bends, matrix, radiating.n0),
+        to_line_start=radiating.to_line_start,
     )
 
 

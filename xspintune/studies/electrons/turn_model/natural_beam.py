@@ -22,7 +22,7 @@ class Radiation(NamedTuple):
 
 
 def radiation_of(ring: Ring, bends: Bends) -> tuple[Radiation, np.ndarray]:
-    """The sums, and each radiating element's part (elements, 3) of the excitation."""
+    """Return the sums, and the part (rows, 3) of the excitation from each row of twiss."""
     twiss, rows, momenta = bends.twiss, bends.rows, ring.turn.momenta
     w_matrix, length = _carried_modes(twiss), twiss.length[rows]
     kappa = np.column_stack([twiss.rad_int_kappa_x, twiss.rad_int_kappa_y])
@@ -34,7 +34,8 @@ def radiation_of(ring: Ring, bends: Bends) -> tuple[Radiation, np.ndarray]:
 
     squares = np.tensordot(PLACE_WEIGHTS, _by_mode(inside**2), axes=1) / 2
     variances = bends.variance * bends.geometry.weight * momenta[rows] / momenta[0]
-    excitation = variances[:, None] * squares
+    excitation = np.zeros((len(twiss), 3))
+    excitation[rows] = variances[:, None] * squares
 
     # The share of its momentum that a particle loses is `strength` times (1 + δ)∫κ²ds.
     strength = 2 / 3 * twiss.particle_on_co.get_classical_particle_radius0() * bends.gammas**3

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....torus.normal_form import Ring
+from ....tracking.mode_names import ring_average
 from ....tracking.turn import COORDINATES, SPINS
-from ..gradient import delta_per_amplitude
 from .bends import DIFFUSION, PLACE_WEIGHTS, PLACES, Bends, Geometry
 
 _RECORDED = (*COORDINATES[:5], "delta", *SPINS)
@@ -38,7 +38,7 @@ class Frame(NamedTuple):
         matrix, twiss = np.array(self.ring.optics.w_matrix), self.ring.twiss
         if self.ring.method == "4d":
             matrix[4:], matrix[:, 4:] = np.eye(6)[4:], np.eye(6)[:, 4:]
-            matrix[:4, 5] = [twiss[name][0] for name in ("dx", "dpx", "dy", "dpy")]
+            matrix[:4, 5] = [twiss[f"d{name}"][self.ring.turn.start] for name in COORDINATES[:4]]
         return matrix * np.repeat(self.scales, 2)
 
     def coordinates(self, variables: np.ndarray) -> np.ndarray:
@@ -49,7 +49,13 @@ class Frame(NamedTuple):
 
 
 def delta_per_mode(ring: Ring) -> float:
-    return delta_per_amplitude(ring.optics) if ring.method == "6d" else 1.0
+    """Return the amplitude of δ for a synchrotron mode of 1 √m, as the rms along the ring."""
+    if ring.method == "4d":
+        return 1.0
+    w_matrix = ring.twiss.W_matrix[:, :, 4:]
+    areas = np.abs(np.linalg.det(w_matrix.reshape(-1, 3, 2, 2)).sum(axis=1))
+    squares = (w_matrix[:, 5] ** 2).sum(axis=1) / areas * ring.turn.momenta[0] / ring.turn.momenta
+    return float(np.sqrt(ring_average(ring.twiss, squares)))
 
 
 class Transport(NamedTuple):

@@ -15,6 +15,7 @@ from ....field.closed_orbit import ring_for, spin_of_rotation
 from ....field.options import Options
 from ....numerics import effort, rotations
 from ....numerics.arguments import real_array
+from ....torus.quiet_start import from_quiet_start
 from .bends import Bends
 from .natural_beam import radiation_of
 from .photon_kicks import N_NEIGHBOURS, Frame, Transport, delta_per_mode, moments, transports
@@ -26,6 +27,8 @@ _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in 
 # a mode without emittance is still driven by the others.
 _LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-5, 1e-4, 0.05
 _SHARE_OF_NATURAL = 0.4  # of the natural amplitude, which is about what δ² drives in the tails
+_TYPICAL = 2  # the amplitude in sigmas at which the start of the turn is judged
+_NOTICEABLE_DISTORTION = 0.05  # of that amplitude; the polynomials follow a smaller one with ease
 # The `degrees` of the polynomials at each level. A level is checked against the one before it.
 _MAP_DEGREES = ((6, 4, 2, 0), (8, 6, 3, 1, 0), (10, 8, 5, 3, 1), (13, 11, 8, 5, 3, 1))
 _MOMENT_DEGREES = ((3, 1, 0), (4, 2, 1), (6, 4, 2, 0), (9, 6, 4, 2, 0))
@@ -37,6 +40,7 @@ class Constants(NamedTuple):
     """The ring on its closed orbit. `emittances` and `excitation` count in the model's variables.
 
     `turn` (9, 6) has the derivatives of a turn: those of the variables, and then of the rotation.
+    `to_line_start` is the matrix that carries spins from the model's start to that of the line.
     """
 
     sizes: np.ndarray
@@ -53,6 +57,7 @@ class Constants(NamedTuple):
     energy_loss: float
     linear: np.ndarray  # the moments
     bend_errors: np.ndarray  # of b·∂n/∂δ and (11/18)|∂n/∂δ|² in the linear theory, over their scale
+    to_line_start: np.ndarray = np.eye(3)
 
     @property
     def has_natural_size(self) -> np.ndarray:
@@ -90,22 +95,40 @@ def polynomials_at(level: int, emittances: np.ndarray) -> tuple[Polynomials, Pol
 class RadiatingRing:
     """A line with its beam, made ready for tracking models. It holds until the line is changed.
 
-    `given` comes from `checked_sizes`.
+    `given` comes from `checked_sizes`. The turn starts at the element `at`, and by default at a
+    quiet place, which the attribute `at` then names.
     """
 
-    def __init__(self, line: xt.Line, options: Options, given: dict[str, float | None]) -> None:
+    def __init__(
+        self, line: xt.Line, options: Options, given: dict[str, float | None], at: str | None = None
+    ) -> None:
         self.options, self.given, self.ring = options, given, ring_for(line, options)
         self.bends = Bends(self.ring)
         self.limit = effort.Limit(self.ring.turn.n_elements, options.max_effort)
-        self.radiation, self.excitation_by_bend = radiation_of(self.ring, self.bends)
+        self.radiation, self.excitation_by_row = radiation_of(self.ring, self.bends)
         per_size = np.array([1, 1, delta_per_mode(self.ring)])
         self.sizes = self._sizes(given, per_size[2])
         self.natural = np.array([given[name] is None for name in SIZES], dtype=float)
         self.emittances = np.array([*self.sizes[:2], (self.sizes[2] / per_size[2]) ** 2])
         self.emittances[self.emittances < _NO_EMITTANCE] = 0
-        self.frame = Frame(self.ring, self._scales(per_size[2]))
+        scales = self._scales(per_size[2])
+        self._start_at(at, _TYPICAL * scales * self.emittances.any())
+        self.frame = Frame(self.ring, scales)
         self.rotation = self.ring.closed_orbit_rotation()
-        self.n0 = spin_of_rotation(self.rotation, options.orientation).n0
+        self.n0 = spin_of_rotation(self.rotation, None).n0
+
+    def _start_at(self, at: str | None, amplitudes: np.ndarray) -> None:
+        own, names = self.ring, self.ring.twiss.name
+        if at is None:
+            self.ring = from_quiet_start(own, amplitudes, _NOTICEABLE_DISTORTION)
+        elif at != names[own.turn.start]:
+            self.ring = own.seen_from(at)
+        turn = self.ring.turn
+        self.at = str(names[turn.start])
+        self.bends.start_with(turn)
+        stops = np.array([(own.turn.start - turn.start) % turn.n_elements])
+        onwards = turn.history(self.ring.optics.closed_orbit[:, None], stops)[1]
+        self.to_line_start = rotations.turned(onwards[:, 0], np.eye(3))
 
     def _scales(self, delta_per_mode: float) -> np.ndarray:
         """Sums of squares, and no maximum, keep them smooth along a scan."""
