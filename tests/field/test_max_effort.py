@@ -10,7 +10,7 @@ import xtrack as xt
 from rings import sextupole_ring
 
 import xspintune as xst
-from xspintune.numerics import effort
+from xspintune.numerics import effort, status
 
 ACTIONS = {"jx": 2e-6, "jy": 2e-6}
 
@@ -72,7 +72,7 @@ def test_progress_shows_on_a_terminal_and_not_within_a_scan(ring, monkeypatch, i
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(effort, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr(status, "_DELAY", 0)
     xst.scan(ring, jy=[1e-7, 2e-7], with_progress=False)
     assert "Spin field" not in screen.getvalue()
     xst.spin_field(ring, jy=1e-7, max_effort=5000)

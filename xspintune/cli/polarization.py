@@ -44,7 +44,7 @@ def polarization(arguments: Namespace) -> int:
             name: float(np.ravel(value)[0]) for name, value in (energies | variables).items()
         }
         with line_set_to(line, setting):
-            table = depolarization_sources(line, **options)
+            table = depolarization_sources(line, with_progress=sys.stderr.isatty(), **options)
     else:
         with workers_of(arguments) as executor:
             table = radiative_scan(

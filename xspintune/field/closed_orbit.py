@@ -10,6 +10,7 @@ from ..errors import SpinError, SpinTransportWarning, warn
 from ..lines.frozen_knobs import stale_knobs
 from ..numerics import rotations
 from ..torus.normal_form import Ring
+from ..torus.quiet_start import start_advice
 from ..tracking.assumptions import closure_warning
 from ..transport import transport_warning
 from .options import Options
@@ -100,8 +101,10 @@ def _tunes_about(n0: np.ndarray, quaternions: np.ndarray) -> np.ndarray:
     return -np.arctan2((quaternions[1:] * n0).sum(axis=0), quaternions[0]) / np.pi % 1 % 1
 
 
-def warn_of_ring(ring: Ring, actions: np.ndarray) -> None:
-    """If the line may not be the ring that the user means."""
+def warn_of_ring(ring: Ring, actions: np.ndarray, torus: str = "nonlinear") -> None:
+    """Warn if the line may not be the ring that the user means, or the `torus` not the beam."""
+    if torus == "linear":
+        warn(start_advice(ring, actions))
     warn(closure_warning(ring.line))
     warn(stale_knobs(ring.line))
     with ring.turn.tracking():

@@ -96,7 +96,7 @@ def spin_field(
     with effort.limited(field_solver.limit, with_progress=True):
         field_solver.prepare(actions[None])
         field = field_solver.solve(actions)
-    warn_of_ring(field_solver.ring, actions)
+    warn_of_ring(field_solver.ring, actions, torus)
     if field.converged:
         warn_of_models(model_warning(field_solver, actions, field.spin_tune, field))
     warn_if_unconverged(field.reason)

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from ..errors import SpinError
+from .status import report, status_line
 
 PointMap = Callable[[np.ndarray], np.ndarray]  # takes points as columns
 Item = TypeVar("Item")
@@ -24,7 +24,6 @@ Item = TypeVar("Item")
 _DEFAULT_WORK, _DEFAULT_TURNS = 3e7, 100_000
 WITHOUT_SPIN, WITH_TWO_SPINS = 1 / 2, 2  # what a turn of one point costs, in turns with one spin
 _WORK_A_CALL = 3000  # setting up the particles of one call to xtrack
-_PROGRESS_DELAY = 3  # seconds
 
 
 class MaxEffortError(SpinError):
@@ -53,7 +52,8 @@ class Limit(NamedTuple):
 class _Count:
     limit: Limit
     allowed: float
-    bar: tqdm | None
+    is_shown: bool
+    stage: str = "starting"
     spent: float = 0.0
     refusals: int = 0
     refusals_before_stage: int = 0
@@ -68,17 +68,13 @@ def limited(limit: Limit | None, with_progress: bool = False) -> Iterator[None]:
     if limit is None or _count.get():
         yield
         return
-    bar = None
-    if with_progress and sys.stderr is not None and sys.stderr.isatty():
-        layout = "Spin field{desc}: {n:.0f}" + f" of at most {limit.turns:.6g} turns [{{elapsed}}]"
-        bar = tqdm(bar_format=layout, delay=_PROGRESS_DELAY, miniters=0, leave=False)
-    token = _count.set(_Count(limit, limit.turns * limit.n_elements, bar))
+    is_shown = with_progress and sys.stderr is not None and sys.stderr.isatty()
+    token = _count.set(_Count(limit, limit.turns * limit.n_elements, is_shown))
     try:
-        yield
+        with status_line("Spin field", is_shown):
+            yield
     finally:
         _count.reset(token)
-        if bar is not None:
-            bar.close()
 
 
 @contextmanager
@@ -89,8 +85,7 @@ def stage(name: str, share: float = 1.0) -> Iterator[None]:
         return
     outer = count.allowed, count.refusals_before_stage
     count.allowed, count.refusals_before_stage = count.spent + share * _work_left(), count.refusals
-    if count.bar is not None:
-        count.bar.set_description_str(f", {name}", refresh=False)
+    count.stage = name
     try:
         yield
     finally:
@@ -114,8 +109,9 @@ def spend(work: float) -> None:
         count.refusals += 1
         raise MaxEffortError(count.limit.message)
     count.spent += work
-    if count.bar is not None:
-        count.bar.update(work / count.limit.n_elements)
+    if count.is_shown:
+        turns = count.spent / count.limit.n_elements
+        report(f"{count.stage}: {turns:.0f} of at most {count.limit.turns:.6g} turns")
 
 
 def spend_turns(turns: float) -> None:

@@ -5,13 +5,14 @@ Particles that start there on an ellipse of the linear optics are then far from 
 meant. Tunes and rates do not depend on the place, so they are better found from a quiet one.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from .. import _xtrack
 from ..elements import SpinCorrection
-from ..errors import ParticleLostError
+from ..errors import ParticleLostError, SpinError
 from ..numerics import fourier
 from ..tracking.turn import COORDINATES
 from .normal_form import Ring, optics_at
@@ -52,6 +53,17 @@ def start_advice(ring: Ring, actions: np.ndarray, noticeable: float = 0.1) -> st
         "Where the turn starts, the beam is far from an ellipse, as between the sextupoles of a "
         f"local chromatic correction. Start at a quiet place, with at={quiet.at!r}."
     )
+
+
+@contextmanager
+def advising_on_start(ring: Ring, actions: np.ndarray) -> Iterator[None]:
+    """Add `start_advice` to the message of an error that ends the block."""
+    try:
+        yield
+    except SpinError as error:
+        with suppress(SpinError):
+            error.args = (f"{error} {start_advice(ring, actions)}".strip(),)
+        raise
 
 
 def _places(ring: Ring) -> np.ndarray:

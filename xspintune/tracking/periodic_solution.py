@@ -11,6 +11,7 @@ from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
 
 from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
+from ..numerics.status import report
 from . import assumptions
 from .mode_names import with_modes_named_by_ring
 from .turn import COORDINATES, Turn, stacked
@@ -62,6 +63,7 @@ def periodic_twiss(
     turn: Turn, method: str, delta0: float | None = None, **further: Any
 ) -> xt.TwissTable:
     """The table of the whole line, from its first element, with the energy held still."""
+    report("finding the closed orbit and the optics")
     try:
         with turn.tracking(), _plain_settings(turn.line) as search, np.errstate(all="ignore"):
             twiss = turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)

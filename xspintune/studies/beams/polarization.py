@@ -78,7 +78,7 @@ def beam_polarization(
         return TorusValue(field.mean_n, field.n_error, SpinSpectrum.of(field, NEGLIGIBLE * tol))
 
     average = beam_average(torus_by_torus(mean_n), emittances, rule)
-    warn_of_ring(field_solver.ring, typical.actions)
+    warn_of_ring(field_solver.ring, typical.actions, checked.torus)
     warn_of_models(typical.model_warning())
     error, reason = min(NO_FIELD, float(average.error.max())), ""
     if error > tol:

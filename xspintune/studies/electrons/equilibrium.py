@@ -113,10 +113,10 @@ def without_size(
 ) -> Equilibrium:
     """The linear theory. `rough` is a worse interpolation, if `constants` are interpolated."""
     options = accuracy.options
-    mean = linear_integrals(constants, options)
+    mean = (raw := linear_integrals(constants, options)).within_bounds()
     errors = {_OF_BENDS: mean.errors(*bend_errors(constants, mean.diffusion))}
     if rough is not None:
-        errors[_OF_MODEL] = mean.errors_to(linear_integrals(rough, options))
+        errors[_OF_MODEL] = mean.errors_to(linear_integrals(rough, options)) + _beyond(mean, raw)
     tune = closed_orbit_spin_of(constants, options).spin_tune
     lines = [spin_resonance(tune, constants.tunes, m) for m in np.vstack([np.eye(3), -np.eye(3)])]
     distances = np.abs([each.distance for each in lines]) / np.tile(damping_of(constants), 2)
@@ -135,7 +135,8 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
     rtol, options = accuracy.rtol, accuracy.options
     integrator = BeamIntegrator(model, SpinFrame(n0_of(model.constants, options)), accuracy)
     average, constants = integrator.average(), integrator.model.constants
-    mean, field = Integrals(*average.mean[:4].tolist()), integrator.last
+    raw, field = Integrals(*average.mean[:4].tolist()), integrator.last
+    mean = raw.within_bounds()
     crossing, near = near_resonances(field)
     of_rough = on_first_grid(integrator, rough, options)
     is_whole = not average.missing > NOTICEABLE * rtol
@@ -145,7 +146,7 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
         f"{average.error_source} {integrator.failure * is_whole}": mean.errors_from(changes),
         f"{_OF_EDGE} {integrator.failure * is_whole}": mean.errors(0, integrator.beyond_reach),
         _OF_BENDS: mean.errors(*bend_errors(constants, mean.diffusion)),
-        _OF_MODEL: integrator.first.mean.errors_to(of_rough),
+        _OF_MODEL: integrator.first.mean.errors_to(of_rough) + _beyond(mean, raw),
         _OF_FIELD: mean.errors(field.error * mean.kinetic, 2 * field.error * mean.diffusion),
         _OF_ORBIT: mean.errors(0, _from_beam_size(field) * mean.diffusion),
     }
@@ -178,6 +179,11 @@ def on_first_grid(integrator: BeamIntegrator, other: TurnModel, options: Options
         return integrator.field(integrator.with_all_excitation(other, basis), basis, frame).mean
     except TorusError:
         return integrator.first.mean._replace(diffusion=2 * integrator.first.mean.rate)
+
+
+def _beyond(bounded: Integrals, raw: Integrals) -> np.ndarray:
+    """Return the errors of integrals that pass the bounds of physics, of which that is a part."""
+    return bounded.errors_to(raw) / NOTICEABLE
 
 
 def _from_beam_size(field: BeamField) -> float:

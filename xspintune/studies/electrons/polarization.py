@@ -8,7 +8,9 @@ from ...errors import SpinError, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.options import Options
 from ...numerics.arguments import require_count, require_fraction
+from ...numerics.status import report, status_line
 from ...tracking.turn import Turn
+from ..long_runs.progress import shows_progress
 from .beam_field.integrator import Accuracy
 from .equilibrium import Equilibrium, RadiativePolarization
 from .model_error import orbit_model_warning
@@ -28,12 +30,14 @@ def derbenev_kondratenko(
     rtol: float = 1e-2,
     max_order: int = MAX_ORDER,
     energy_loss: bool = True,
+    with_progress: bool = True,
     **options: Any,
 ) -> RadiativePolarization:
     """The radiative polarization and its build-up time, averaged over a Gaussian beam.
 
     n and ∂n/∂δ are those at each particle's own amplitudes, so the result holds the synchrotron
-    sidebands and the other resonances of higher order. Radiation must be off in the line.
+    sidebands and the other resonances of higher order. If the line has radiation on, the result is
+    that of its closed orbit with the energy sawtooth, and with the taper of its magnets.
 
     Parameters
     ----------
@@ -49,6 +53,9 @@ def derbenev_kondratenko(
     energy_loss : bool
         Whether the beam sits at the synchronous phase, where the RF makes up for its radiation.
         Otherwise it sits at the zero crossing, as in linear codes, with a higher synchrotron tune.
+    with_progress : bool
+        Whether a call that takes over three seconds says what it is doing. xtrack's own settings
+        can hide that too.
     **options
         `method`, `delta0`, `orientation`, `max_effort` and `max_memory`, as for `spin_field`. Its
         `torus`, `maps`, `solver`, `corners` and `tol` are accepted and have no effect, since the
@@ -62,12 +69,15 @@ def derbenev_kondratenko(
     """
     accuracy = checked_accuracy(line, rtol, max_order, {**options, "energy_loss": energy_loss})
     sizes = checked_sizes(gemitt_x, gemitt_y, sigma_delta)
-    return solved_with_warnings(RadiatingRing(line, accuracy.options, sizes), accuracy).result
+    with status_line("Polarization", shows_progress(with_progress)):
+        return solved_with_warnings(RadiatingRing(line, accuracy.options, sizes), accuracy).result
 
 
 def solved_with_warnings(radiating: RadiatingRing, accuracy: Accuracy) -> Equilibrium:
+    report("checking the spin transport")
     warn_of_ring(radiating.ring, radiating.emittances)
-    found = solved(radiating, accuracy, with_progress=True)
+    found = solved(radiating, accuracy)
+    report("checking the orbit models")
     warn_of_models(orbit_model_warning(radiating, accuracy, found))
     warn_if_unconverged(found.result.reason)
     return found

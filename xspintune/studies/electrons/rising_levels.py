@@ -16,10 +16,7 @@ _SHRINKINGS = (1, 1 / 2, 1 / 4, 1 / 8)  # of the probes' amplitudes, until none 
 
 @single_threaded_blas()
 def solved(
-    radiating: RadiatingRing,
-    accuracy: Accuracy,
-    first_level: int = LEVELS[0],
-    with_progress: bool = False,
+    radiating: RadiatingRing, accuracy: Accuracy, first_level: int = LEVELS[0]
 ) -> Equilibrium:
     """If the line loses the models' probes, they are taken further inside."""
     if not radiating.emittances.any():
@@ -28,7 +25,7 @@ def solved(
     for shrinking in _SHRINKINGS:
         radiating.frame = frame._replace(scales=shrinking * frame.scales)
         try:
-            with effort.limited(radiating.limit, with_progress):
+            with effort.limited(radiating.limit):
                 *_, found = effort.while_affordable(
                     _on_each_level(radiating, accuracy, first_level)
                 )

@@ -7,6 +7,8 @@ import xtrack as xt
 
 from ...files.tables import Table
 from ...numerics.fourier import MODES
+from ...numerics.status import status_line
+from ..long_runs.progress import shows_progress
 from .beam_field.integrator import Accuracy
 from .equilibrium import Equilibrium, linear_features
 from .polarization import MAX_ORDER, checked_accuracy, solved_with_warnings
@@ -25,6 +27,7 @@ def depolarization_sources(
     rtol: float = 1e-2,
     max_order: int = MAX_ORDER,
     energy_loss: bool = True,
+    with_progress: bool = True,
     **options: Any,
 ) -> xt.Table:
     """The depolarization by the photons of each bend. The arguments are `derbenev_kondratenko`'s.
@@ -44,11 +47,11 @@ def depolarization_sources(
         ``table.converged`` and ``table.reason`` are as in `RadiativePolarization`.
     """
     accuracy = checked_accuracy(line, rtol, max_order, {**options, "energy_loss": energy_loss})
-    radiating = RadiatingRing(
-        line, accuracy.options, checked_sizes(gemitt_x, gemitt_y, sigma_delta)
-    )
-    found, bends = solved_with_warnings(radiating, accuracy), radiating.bends
-    total, *by_mode = _rates(radiating, found, accuracy)
+    sizes = checked_sizes(gemitt_x, gemitt_y, sigma_delta)
+    with status_line("Depolarization", shows_progress(with_progress)):
+        radiating = RadiatingRing(line, accuracy.options, sizes)
+        found, bends = solved_with_warnings(radiating, accuracy), radiating.bends
+        total, *by_mode = _rates(radiating, found, accuracy)
     columns = {
         "name": bends.twiss.name[bends.rows],
         "s": bends.twiss.s[bends.rows],

@@ -4,7 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
+import xtrack as xt
 from xtrack.progress_indicator import progress
+
+
+def shows_progress(with_progress: bool) -> bool:
+    """Tell whether progress is wanted, by the caller and by xtrack's own settings."""
+    settings = xt.settings.progress_indicator, xt.settings.print_mode
+    return with_progress and "suppress" not in settings
 
 
 @contextmanager

@@ -105,7 +105,7 @@ def stroboscopic_average(
         if result.converged or n_turns == max_turns:
             break
         n_turns = min(2 * n_turns, max_turns)
-    warn_of_ring(field_solver.ring, actions)
+    warn_of_ring(field_solver.ring, actions, torus)
     if result.converged:
         warn_of_models(solved_model_warning(field_solver, actions, result.spin_tune_error))
     warn_if_unconverged(result.reason)

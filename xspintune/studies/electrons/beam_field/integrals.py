@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..turn_model.bends import DIFFUSION
 from ..turn_model.photon_kicks import MOMENT_STARTS
 
 # Below this share of its largest value, the polarization's error no longer counts as relative.
@@ -30,6 +31,13 @@ class Integrals(NamedTuple):
     @property
     def ratio(self) -> float:
         return (self.alignment - self.kinetic) / self.rate
+
+    def within_bounds(self) -> "Integrals":
+        """Return the nearest values that means over unit vectors b, n and v can have."""
+        diffusion = max(self.diffusion, 0.0)
+        most = np.sqrt(diffusion / DIFFUSION)
+        bounds = [-1, 7 / 9, -most, diffusion], [1, 1, most, diffusion]
+        return Integrals(*np.clip(self, *bounds).tolist())
 
     def errors(self, drive_error: float, rate_error: float) -> np.ndarray:
         """The error of `ratio`, and the relative one of `rate`."""

@@ -8,6 +8,7 @@ from scipy import special
 
 from ....errors import SpinError
 from ....field.options import Options
+from ....numerics.status import report
 from ...gaussian_average import BeamAverage, GaussLaguerre, TorusValue, beam_average
 from ..turn_model.tracked_model import TurnModel, damping_of
 from .basis import BeamBasis, plane
@@ -87,6 +88,7 @@ class BeamIntegrator:
     def __call__(self, actions: np.ndarray, weights: np.ndarray) -> Iterator[TorusValue]:
         # A mode without emittance has one torus, which the model puts at a tiny amplitude.
         orders = np.array([len(set(each)) for each in actions.T])
+        report(f"solving the field on {len(actions)} tori")
         cuts = self._rule.cuts(orders.tolist())
         shapes = zip(orders, cuts, self._highest(orders), strict=True)
         basis = BeamBasis([plane(*shape) for shape in shapes])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....numerics.status import report
 from ....torus.normal_form import Ring
 from ....tracking.mode_names import ring_average
 from ....tracking.turn import COORDINATES, SPINS
@@ -111,6 +112,7 @@ def in_bends(
     done = 0
     for transport in transports(frame, starts, bends.stops):
         rows = slice(done, done := done + len(transport.orbit) // 2)
+        report(f"tracking {starts.shape[1]} probes: {done} of {len(bends.rows)} bends")
         yield Geometry(*(column[rows] for column in bends.geometry)), transport
 
 

@@ -34,7 +34,7 @@ class Polynomials:
         ]
         terms = [(*betatron[i], *(4 + k for k in synchrotron[j])) for i, j in pairs]
         index_of = {term: index for index, term in enumerate(terms)}
-        self.size = len(terms)
+        self.degrees, self.size = degrees, len(terms)
         self.parents = np.array([index_of[term[:-1]] for term in terms])
         self.factors = np.array([term[-1] if term else 0 for term in terms])
         first, second = np.transpose(pairs)

@@ -15,6 +15,7 @@ from ....field.closed_orbit import ring_for, spin_of_rotation
 from ....field.options import Options
 from ....numerics import effort, rotations
 from ....numerics.arguments import real_array
+from ....numerics.status import report
 from ....torus.quiet_start import from_quiet_start
 from .bends import Bends
 from .natural_beam import radiation_of
@@ -24,14 +25,15 @@ from .polynomials import Polynomials, polynomials_of
 SIZES = ("gemitt_x", "gemitt_y", "sigma_delta")
 _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
 # The polynomials reach at least this far, in √m, δ and as a share of the other betatron mode, since
-# a mode without emittance is still driven by the others.
-_LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-5, 1e-4, 0.05
+# a mode without emittance is still driven by the others. More would pass FCC-ee's vertical aperture.
+_LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-6, 1e-4, 0.05
 _SHARE_OF_NATURAL = 0.4  # of the natural amplitude, which is about what δ² drives in the tails
 _TYPICAL = 2  # the amplitude in sigmas at which the start of the turn is judged
 _NOTICEABLE_DISTORTION = 0.05  # of that amplitude; the polynomials follow a smaller one with ease
 # The `degrees` of the polynomials at each level. A level is checked against the one before it.
 _MAP_DEGREES = ((6, 4, 2, 0), (8, 6, 3, 1, 0), (10, 8, 5, 3, 1), (13, 11, 8, 5, 3, 1))
 _MOMENT_DEGREES = ((3, 1, 0), (4, 2, 1), (6, 4, 2, 0), (9, 6, 4, 2, 0))
+_MIRRORED = -0.7  # takes the points of a polynomial to others, well inside the beam
 _LEAST_DAMPING = 0.01  # of the mean, for a mode that is not damped but was given a size
 LEVELS = range(1, len(_MAP_DEGREES))
 
@@ -82,14 +84,18 @@ def damping_of(constants: Constants) -> np.ndarray:
 
 
 def polynomials_at(level: int, emittances: np.ndarray) -> tuple[Polynomials, Polynomials]:
-    """Those of the maps and of the moments. Modes without emittance need only low degrees."""
+    """Return the polynomials of the maps and of the moments.
+
+    Modes without emittance need only low degrees. Those rise with the level too, or else a model
+    would share their error with the one that checks it.
+    """
 
     def cut(degrees: tuple[int, ...], lowest: int) -> Polynomials:
         if not emittances[:2].any():
             degrees = degrees[: lowest + 1]
         return polynomials_of(degrees if emittances[2] else tuple(min(d, lowest) for d in degrees))
 
-    return cut(_MAP_DEGREES[level], 2), cut(_MOMENT_DEGREES[level], 1)
+    return cut(_MAP_DEGREES[level], level + 1), cut(_MOMENT_DEGREES[level], level)
 
 
 class RadiatingRing:
@@ -103,6 +109,7 @@ class RadiatingRing:
         self, line: xt.Line, options: Options, given: dict[str, float | None], at: str | None = None
     ) -> None:
         self.options, self.given, self.ring = options, given, ring_for(line, options)
+        report("finding the radiation of the closed orbit")
         self.bends = Bends(self.ring)
         self.limit = effort.Limit(self.ring.turn.n_elements, options.max_effort)
         self.radiation, self.excitation_by_row = radiation_of(self.ring, self.bends)
@@ -180,12 +187,28 @@ class RadiatingRing:
         model = TurnModel(level, constants, self.maps(constants, level), sums)
         # The rough model's points are among the fine one's, where that is exact.
         pairs = zip(fine, coarse, (model.maps, model.moments), strict=True)
-        fits = (rough.through(own.at(fit, rough.points).T) for own, rough, fit in pairs)
+        values = [own.at(fit, rough.points).T for own, rough, fit in pairs]
+        if len(fine[1].degrees) == len(coarse[1].degrees):
+            values[1] += self._betatron_misses(model, coarse[1].points)
+        fits = (rough.through(each) for rough, each in zip(coarse, values, strict=True))
         return model, TurnModel(level - 1, constants, *fits)
+
+    def _betatron_misses(self, model: TurnModel, points: np.ndarray) -> np.ndarray:
+        """Estimate what the model's moments miss at `points`, from further betatron probes.
+
+        This is for a model that has no higher betatron degree than the one that checks it.
+        """
+        own = model.polynomials[1]
+        betatron = polynomials_of((0,) * len(own.degrees))
+        effort.spend_turns(effort.WITH_TWO_SPINS * N_NEIGHBOURS * betatron.size)
+        probes = _MIRRORED * betatron.points
+        misses = moments(self.frame, self.bends, probes) - own.at(model.moments, probes).T
+        return betatron.at(betatron.through(misses), points / _MIRRORED).T
 
     def maps(self, constants: Constants, level: int) -> np.ndarray:
         polynomials = polynomials_at(level, self.emittances)[0]
         points = polynomials.points
+        report(f"tracking {polynomials.size} probes for the maps of level {level}")
         ends, quaternions = self.ring.turn.orbit_and_spin(self.frame.coordinates(points))
         ends = self.frame.variables(ends)
         if self.ring.method == "4d":
