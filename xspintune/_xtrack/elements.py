@@ -1,8 +1,9 @@
 """This module reads and copies the data of single elements and particles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import xobjects as xo
 import xtrack as xt
 
@@ -33,6 +34,22 @@ def _values(data: Any) -> Any:
         is_numeric = hasattr(data._itemtype, "_dtype")
         return data.to_nparray() if is_numeric else [_values(item) for item in data]
     return data.get() if isinstance(data, xo.UnionRef) else data
+
+
+class FieldOfElements:
+    """The same eight-byte field of many elements in one buffer, read and set as an array."""
+
+    def __init__(self, elements: Sequence[Any], name: str, dtype: type) -> None:
+        self._dtype, self._buffer = dtype, elements[0]._buffer if elements else new_buffer()
+        offsets = np.array([each._xobject._get_offset(name) for each in elements], dtype=int)
+        self._bytes = offsets[:, None] + np.arange(8)
+
+    def get(self) -> np.ndarray:
+        return self._buffer.buffer[self._bytes].view(self._dtype)[:, 0]
+
+    def set(self, values: np.ndarray) -> None:
+        memory = self._buffer.buffer  # it moves when the buffer grows
+        memory[self._bytes] = np.array(values, dtype=self._dtype)[:, None].view(memory.dtype)
 
 
 def has_thick_slices(element: Any) -> bool:

@@ -8,6 +8,7 @@ import xtrack as xt
 
 from ..numerics.threads import shared_by_threads
 from .lines import ensure_tracker
+from .radiation import NO_RADIATION, radiation_held_at
 
 IDLE_TURN = -10  # monitors in the line record nothing before turn zero
 
@@ -16,8 +17,13 @@ quiet = shared_by_threads(lambda: xo.settings.override(print_mode="suppress"))
 
 
 @contextmanager
-def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
-    """Inside, the line has a tracker and turns spins. Its settings and records come back after."""
+def spin_tracking(
+    line: xt.Line, kill_rf: bool = False, radiation: int = NO_RADIATION
+) -> Iterator[None]:
+    """Inside, the line has a tracker and turns spins. Its settings and records come back after.
+
+    If the line has radiation on, its magnets have the flag `radiation` inside.
+    """
     config = dict(line.config.data)
     ensure_tracker(line)
     tracker = line.tracker
@@ -28,7 +34,8 @@ def spin_tracking(line: xt.Line, kill_rf: bool = False) -> Iterator[None]:
         line.config.XTRACK_MULTIPOLE_NO_SYNRAD = False
         if kill_rf:
             tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK = True
-        with quiet():  # twiss and the compiler report on their attempts
+        # Twiss and the compiler report on their attempts.
+        with quiet(), radiation_held_at(line, radiation):
             yield
     finally:
         line.config.data.clear()

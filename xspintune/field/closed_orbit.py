@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
+from .. import _xtrack
 from ..errors import SpinError, SpinTransportWarning, warn
 from ..lines.frozen_knobs import stale_knobs
 from ..numerics import rotations
@@ -107,6 +108,6 @@ def warn_of_ring(ring: Ring, actions: np.ndarray, torus: str = "nonlinear") -> N
         warn(start_advice(ring, actions))
     warn(closure_warning(ring.line))
     warn(stale_knobs(ring.line))
-    with ring.turn.tracking():
+    with _xtrack.spin_tracking(ring.line, ring.turn.kill_rf):
         shortfall = transport_warning(ring.line, ring.twiss, tuple(actions))
     warn(shortfall, SpinTransportWarning)

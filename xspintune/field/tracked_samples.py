@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xtrack as xt
 
+from .. import _xtrack
 from ..errors import LineChangedError, SpinError
 from ..numerics import rotations
 from ..tracking.assumptions import checked_turn
@@ -49,6 +50,9 @@ class TrackedSamples(NamedTuple):
             np.isclose(turn.reference[name], self.reference[name], rtol=1e-12, atol=0)
             for name in ("mass0", "q0", "p0c", "anomalous_magnetic_moment")
         )
+        has_begun_to_radiate = self.losses is None and _xtrack.radiation_is_on(line)
+        if has_begun_to_radiate and method == "6d":
+            raise _changed(" It now has radiation on.")
         if not (same_particle and moved < _SAME and turned < _SAME):
             raise _changed()
         return turn

@@ -22,7 +22,8 @@ def status_line(title: str, is_shown: bool) -> Iterator[None]:
         yield
         return
     layout = title + ", {desc} [{elapsed}]"
-    with tqdm(desc="starting", bar_format=layout, delay=_DELAY, miniters=0, leave=False) as line:
+    pace = {"delay": _DELAY, "mininterval": _DELAY / 3, "miniters": 0}
+    with tqdm(desc="starting", bar_format=layout, leave=False, **pace) as line:
         token = _line.set(line)
         try:
             yield

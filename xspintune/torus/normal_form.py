@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
+from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
 from ..tracking import assumptions, energy_loss
 from ..tracking.periodic_solution import chosen_method, periodic_twiss
+from ..tracking.sawtooth import Sawtooth
 from ..tracking.turn import COORDINATES, Turn, stacked
 
 SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
@@ -51,7 +53,8 @@ class Ring:
     """The line seen from the element `at`. It holds until the line is changed.
 
     `like` is the same ring before a change. Its optics serve again if they still hold.
-    `radiates` puts the beam at its synchronous phase, if there is synchrotron motion.
+    `radiates` puts the beam at its synchronous phase, if there is synchrotron motion. A line with
+    radiation on always has its beam there, and has the energy sawtooth too.
 
     Attributes
     ----------
@@ -74,7 +77,7 @@ class Ring:
         self.line, self.at, self.turn = line, at, assumptions.checked_turn(line, at)
         self.method, self.delta0 = chosen_method(self.turn, method, delta0)
         self.turn.kill_rf = self.method == "4d"
-        if radiates and self.method == "6d":
+        if (radiates or _xtrack.radiation_is_on(line)) and self.method == "6d":
             self._set_optics(self._twiss_at_synchronous_phase())
         elif like is None or not self._adopts(like):
             self._set_optics(periodic_twiss(self.turn, self.method, self.delta0))
@@ -86,10 +89,16 @@ class Ring:
         twiss = energy_loss.radiating_twiss(self.line, self.turn, "6d")
         loss = energy_loss.loss_per_turn(twiss, self.turn.momenta)
         offset, losses = energy_loss.synchronous_point(self.turn, twiss.zeta, loss)
-        self.turn = assumptions.checked_turn(self.line, self.at, losses)
         guess = {name: twiss[name][0] for name in ("x", "px", "y", "py", "zeta", "delta")}
         guess["zeta"] += offset
-        return periodic_twiss(self.turn, "6d", co_guess=guess, co_search_at=None)
+        sawtooth = Sawtooth(self.turn, guess) if _xtrack.radiation_is_on(self.line) else None
+        if sawtooth:
+            losses, guess = sawtooth.losses, sawtooth.start
+        self.turn = assumptions.checked_turn(self.line, self.at, losses)
+        twiss = periodic_twiss(self.turn, "6d", co_guess=guess, co_search_at=None)
+        if sawtooth:
+            sawtooth.require_followed_by(twiss, self.turn)
+        return twiss
 
     def _set_optics(self, twiss: xt.TwissTable) -> None:
         self.twiss = twiss

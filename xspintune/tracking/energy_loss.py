@@ -3,7 +3,7 @@
 The beam sits at the RF phase at which the cavities make up for the loss of a turn. Each cavity's
 share of the loss is taken out again just behind it. So the motion keeps its tori and the closed
 orbit has no sawtooth, as in a ring with tapered magnets, while the synchrotron tune and the shape
-of the bucket are those of the radiating ring.
+of the bucket are those of the radiating ring. A line with radiation on goes on to `sawtooth`.
 """
 
 from typing import Any
@@ -52,7 +52,7 @@ def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:
             "defined. Give every thin bend the length that it stands for (in MAD-X, lrad)."
         )
     particle = twiss.particle_on_co
-    gamma = np.hypot(1, momenta / particle.mass0)
+    gamma = np.hypot(1, momenta * (1 + twiss.delta) / particle.mass0)
     integral = (gamma**4 * twiss.rad_int_kappa**2 * twiss.length).sum()
     return float(2 / 3 * particle.get_classical_particle_radius0() * particle.mass0 * integral)
 
@@ -90,7 +90,7 @@ def synchronous_point(turn: Turn, zetas: np.ndarray, loss: float) -> tuple[float
         raise SpinError(
             f"The beam radiates {loss / 1e6:.4g} MeV a turn, and the cavities give at most "
             f"{max(gains.max(), 0) / 1e6:.4g} MeV. Raise their voltage, or leave the loss out "
-            "with energy_loss=False."
+            "with energy_loss=False and the line's radiation off."
         )
     above = int(np.argmax(gains > loss))
     offsets = np.linspace(offsets[above - 1] if above else 0, offsets[above], 64)

@@ -1,8 +1,12 @@
-"""A second line that takes the radiated energy out behind each cavity.
+"""This module makes a second line, in which decelerating cavities stand for the radiation.
 
-It shares the elements and the settings of the first, so it follows their changes.
+They take the same energy from every particle, so the motion keeps its tori. For a line with
+radiation on they stand beside the bends, and give the energy sawtooth. Otherwise they stand behind
+the cavities. The second line shares the elements and the settings of the first, so it follows
+their changes.
 """
 
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,10 +15,24 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError
+from ..transport.edits import past_correction
 
-# For each tracker: the second line, its decelerating cavities, and the places that it adds.
-_built: "WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[xt.Cavity], list[int]]]"
-_built = WeakKeyDictionary()
+
+class LineWithLoss(NamedTuple):
+    """The second line, the `places` of the elements that it adds, and its decelerators."""
+
+    line: xt.Line
+    places: list[int]
+    voltages: _xtrack.FieldOfElements
+    n_decelerators: int
+
+    def set_losses(self, losses: Any, reference: dict[str, float]) -> None:
+        """Let the decelerators take these `losses`, in eV, from the `reference` particle."""
+        self.voltages.set(losses / (abs(reference["q0"]) * reference["charge_ratio"]))
+
+
+# For each tracker, the second lines with and without the sawtooth.
+_built: "WeakKeyDictionary[xt.Tracker, dict[bool, LineWithLoss]]" = WeakKeyDictionary()
 
 
 def cavity_indices(line: xt.Line) -> list[int]:
@@ -29,32 +47,65 @@ def cavity_indices(line: xt.Line) -> list[int]:
     return [index for index, name in enumerate(names) if name in cavities]
 
 
-def with_energy_loss(line: xt.Line, losses: np.ndarray) -> tuple[xt.Line, list[int]]:
-    """The line that loses `losses` (eV) behind the cavities of `line`, and its added places."""
-    if line.tracker not in _built:
-        _built[line.tracker] = _with_decelerators(line)
-    lossy, decelerators, places = _built[line.tracker]
-    if len(decelerators) != len(losses):
-        raise SpinError("The line has other cavities than those that the energy loss was for.")
-    lossy.particle_ref = reference = _xtrack.reference_particle(line)
-    charge = abs(reference.q0) * reference.charge_ratio[0]  # type: ignore[union-attr]
-    for decelerator, loss in zip(decelerators, losses, strict=True):
-        decelerator.voltage = loss / charge
-    return lossy, places
+def with_energy_loss(line: xt.Line, losses: np.ndarray) -> LineWithLoss:
+    """Return the second line of `line`, which must have a decelerator for each of the `losses`."""
+    lossy = _line_with_loss(line)
+    if lossy.n_decelerators != len(losses):
+        raise SpinError("The line's cavities or radiation are not those that its losses were for.")
+    lossy.line.particle_ref = _xtrack.reference_particle(line)
+    return lossy
 
 
-def _with_decelerators(line: xt.Line) -> tuple[xt.Line, list[xt.Cavity], list[int]]:
-    names, elements = list(line.element_names), dict(_xtrack.element_dict(line))
-    buffer, added = _xtrack.buffer_of(line), {}
-    decelerators: list[xt.Cavity] = []
+def sawtooth_steps(line: xt.Line) -> np.ndarray:
+    """Return how many elements of a `line` with radiation on stand before each decelerator."""
+    places = _line_with_loss(line).places
+    return np.array(places) - np.arange(len(places))
+
+
+def _line_with_loss(line: xt.Line) -> LineWithLoss:
+    own, radiates = _built.setdefault(line.tracker, {}), _xtrack.radiation_is_on(line)
+    if radiates not in own:
+        names, added = _beside_bends(line) if radiates else _behind_cavities(line)
+        elements = _xtrack.element_dict(line) | added
+        elements.pop("energy_program", None)
+        places = [index for index, name in enumerate(names) if name in added]
+        cavities = [each for i in places if isinstance(each := added[names[i]], xt.Cavity)]
+        second = _xtrack.with_settings_of(line, elements, names)
+        voltages = _xtrack.FieldOfElements(cavities, "voltage", np.float64)
+        own[radiates] = LineWithLoss(second, places, voltages, len(cavities))
+    return own[radiates]
+
+
+def _decelerator(line: xt.Line) -> xt.Cavity:
+    return xt.Cavity(phase=-np.pi / 2, _buffer=_xtrack.buffer_of(line))
+
+
+def _beside_bends(line: xt.Line) -> tuple[list[str], dict[str, Any]]:
+    """Return the names with decelerators on both sides of each bend and cavity, and those."""
+    names, buffer = list(line.element_names), _xtrack.buffer_of(line)
+    elements = [_xtrack.resolved(line, name) for name in names]
+    is_bend = [isinstance(_xtrack.magnet_of(each), xt.Bend | xt.RBend) for each in elements]
+    indices = np.union1d(np.flatnonzero(is_bend | (line.attr["angle"] != 0)), cavity_indices(line))
+    sides = {past_correction(line, int(index) + side) for index in indices for side in (0, 1)}
+    model, added, count = _decelerator(line), {}, len(names)
+    for place in sorted({side - count * (side > count) for side in sides}, reverse=True):
+        names.insert(place, name := f"energy loss {place}")
+        added[name] = model.copy(_buffer=buffer)
+    return names, added
+
+
+def _behind_cavities(line: xt.Line) -> tuple[list[str], dict[str, Any]]:
+    """Return the names with a decelerator behind each cavity, and the elements that that adds."""
+    names, buffer, added = list(line.element_names), _xtrack.buffer_of(line), {}
     for index in reversed(cavity_indices(line)):
-        decelerators.insert(0, xt.Cavity(phase=-np.pi / 2, _buffer=buffer))
-        new = {(name := f"energy loss {index}"): decelerators[0]}
+        new = {(name := f"energy loss {index}"): _decelerator(line)}
         # The loss must undo the cavity's rotation of spins too, where the cavity has one.
-        if isinstance(elements[names[(index + 1) % len(names)]], SpinCorrection):
+        place = past_correction(line, index + 1)
+        if place > index + 1:
             new[f"{name} correction"] = SpinCorrection(name, _buffer=buffer)
-        names[index + len(new) : index + len(new)] = new
+        if place > len(line.element_names):  # the cavity's own correction starts the line
+            place = index + 1
+            new = {f"{name} cavity": SpinCorrection(names[index], _buffer=buffer), **new}
+        names[place:place] = new
         added.update(new)
-    elements.pop("energy_program", None)
-    places = [index for index, name in enumerate(names) if name in added]
-    return _xtrack.with_settings_of(line, elements | added, names), decelerators, places
+    return names, added

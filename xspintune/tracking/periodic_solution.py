@@ -63,11 +63,25 @@ def periodic_twiss(
     turn: Turn, method: str, delta0: float | None = None, **further: Any
 ) -> xt.TwissTable:
     """The table of the whole line, from its first element, with the energy held still."""
+    with _searching(turn, method) as search:
+        twiss = turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)
+        return with_modes_named_by_ring(turn.line, twiss)
+
+
+def closed_orbit(turn: Turn, guess: dict[str, float]) -> xt.Particles:
+    """Return a particle on the closed orbit in 6D, at the line's first element."""
+    with _searching(turn, "6d") as search:
+        settings = search.get("co_search_settings") or {}
+        return turn.line.find_closed_orbit(co_guess=guess, co_search_settings=settings)
+
+
+@contextmanager
+def _searching(turn: Turn, method: str) -> Iterator[dict[str, Any]]:
+    """Yield the line's settings for the search, and put xtrack's failures into our words."""
     report("finding the closed orbit and the optics")
     try:
         with turn.tracking(), _plain_settings(turn.line) as search, np.errstate(all="ignore"):
-            twiss = turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)
-            return with_modes_named_by_ring(turn.line, twiss)
+            yield search
     except ClosedOrbitSearchError as error:
         raise SpinError(
             "No closed orbit was found. Check the correctors, the misalignments, the apertures and "

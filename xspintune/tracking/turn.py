@@ -51,11 +51,15 @@ def require_trackable(line: xt.Line) -> None:
         )
     if not isinstance(_xtrack.context_of(line), xo.ContextCpu):
         raise SpinError("The line is on a GPU. Use line.copy(_context=xo.ContextCpu()).")
-    if _xtrack.radiation_is_on(line) or _xtrack.any_element_radiates(line):
+    if _xtrack.collisions_radiate(line):
         raise SpinError(
-            "Radiation is switched on, and damped motion has no invariant tori. "
-            "Call line.configure_radiation(model=None), and give energy_loss=True to keep the "
-            "beam at its synchronous phase."
+            "Radiation in the collisions is switched on, and random motion has no invariant tori. "
+            "Call line.configure_radiation without model_beamstrahlung and model_bhabha."
+        )
+    if not _xtrack.radiation_is_on(line) and _xtrack.any_element_radiates(line):
+        raise SpinError(
+            "Radiation is switched on in single elements, and not in the line. Call "
+            "line.configure_radiation with model='mean' or with model=None."
         )
 
 
@@ -77,6 +81,7 @@ class Turn:
     Attributes
     ----------
     line : the line that is tracked. With `losses` it has further elements, at `loss_places`.
+    radiation : the flag that its magnets have while it is tracked, if the line has radiation on.
     momenta : the reference p0c at the entry of each element, and at the end.
     """
 
@@ -84,8 +89,11 @@ class Turn:
         self, line: xt.Line, at: str | None = None, losses: np.ndarray | None = None
     ) -> None:
         require_trackable(line)
-        line, self.loss_places = (line, []) if losses is None else with_energy_loss(line, losses)
+        self._lossy = None if losses is None else with_energy_loss(line, losses)
+        line, self.loss_places = self._lossy[:2] if self._lossy else (line, [])
         self.line, self.losses, self.kill_rf = line, losses, False
+        # Tapered magnets suit the beam only together with its losses.
+        self.radiation = _xtrack.TAPER_ONLY if self._lossy else _xtrack.NO_RADIATION
         self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
         self.n_elements = len(line.element_names)
         # Just before a correction, the spins are not yet right.
@@ -101,7 +109,9 @@ class Turn:
 
     @contextmanager
     def tracking(self, ignore_apertures: bool = False) -> Iterator[None]:
-        with _xtrack.spin_tracking(self.line, kill_rf=self.kill_rf):
+        if self._lossy:  # other turns of the same line share its decelerators
+            self._lossy.set_losses(self.losses, self.reference)
+        with _xtrack.spin_tracking(self.line, self.kill_rf, self.radiation):
             if ignore_apertures:
                 self.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
             yield

@@ -50,8 +50,6 @@ class PathSettings:
                 like = next((ring for ring in self._rings.values() if ring.method == "4d"), None)
                 self._rings[value] = ring_for(self.line, options, like)
                 self._rings = dict(list(self._rings.items())[-_KEPT_RINGS:])
-            elif self.plan.options.energy_loss:  # the line holds the losses of the last ring made
-                self._rings[value] = ring_for(self.line, options)
             yield self._rings[value].with_tune_shifts(self.plan.tune_shifts[index])
 
     def rotations_at(self, members: np.ndarray) -> dict[int, np.ndarray]:
