@@ -110,7 +110,7 @@ def test_a_field_that_has_not_converged_gives_status_1(capsys):
         ("scan yokoya --jy 0:1e-9:3 --max-points 2", "limit is 2"),
         ("scan yokoya --jy 0:inf:3", "finite"),
         ("scan yokoya --workers ²", "not a count"),
-        ("scan yokoya --checkpoint .", "not a readable checkpoint"),
+        ("scan yokoya --checkpoint .", "is a folder"),
         ("scan yokoya --checkpoint a.json --output a.json", "overwrite"),
         ("check ring.json --output ring.json", "which is the lattice"),
         ("scan yokoya --output a.xls", ".csv"),

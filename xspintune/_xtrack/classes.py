@@ -44,7 +44,7 @@ def c_definition(cls: Any) -> tuple[object, ...]:
 def compile_tracker(
     context: Any, settings: Mapping[str, Any], classes: list[type], module_name: str
 ) -> None:
-    """Compile xtrack's tracker for `classes` into the working directory."""
+    """Compile xtrack's tracker for `classes` into the folder of the `context`."""
     xt.Tracker._compile_kernel_from_classes(
         context=context,
         config=TrackerConfig(settings),

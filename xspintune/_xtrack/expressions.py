@@ -57,3 +57,20 @@ def driven_fields(line: xt.Line) -> dict[int, set[tuple[str, int | None]]]:
         if getattr(getattr(owner, "_owner", None), "_key", None) == "element_refs":
             found[id(line._element_dict.get(owner._key))].add((field._key, index))
     return found
+
+
+def is_field(cls: type | None, names: list[str]) -> bool:
+    """Whether these attributes, one of another, are data in an object of `cls`.
+
+    Methods are not, and nor are the ways from an element to its line, its context or xdeps.
+    """
+    if not names or cls is xt.Line:
+        return False
+    name, *inner = names
+    stored = getattr(cls, "_xofields", {})
+    if inner:
+        member = getattr(stored.get(name), "_DressingClass", stored.get(name))
+        return hasattr(member, "_xofields") and is_field(member, inner)
+    if name.startswith("_"):
+        return name in stored or name in getattr(cls, "_inverse_rename", ())
+    return name not in ("line", "context", "xdeps") and not callable(getattr(cls, name, None))

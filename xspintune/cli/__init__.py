@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _with_options_for_keywords(message: str) -> str:
     for keyword, option in (("max_elements", "--max-elements"), ("timeout", "--timeout")):
         message = message.replace(f"{keyword}= in load", option)
-    return message
+    return message.replace("with checkpoint=", "with --checkpoint")
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,16 +90,10 @@ def snake(text: str) -> Snake:
 
 
 def file_ending_in(suffixes: tuple[str, ...]) -> Callable[[str], Path]:
-    """Checked at once, and not after the work is done."""
-
     def output_file(text: str) -> Path:
         path = Path(text)
         if path.suffix.lower() not in suffixes:
             raise argparse.ArgumentTypeError(f"{text!r} must end in {', '.join(suffixes)}")
-        if os.path.isdir(path):
-            raise argparse.ArgumentTypeError(f"{text!r} is a folder")
-        if not os.path.isdir(path.parent):
-            raise argparse.ArgumentTypeError(f"the folder {str(path.parent)!r} does not exist")
         return path
 
     return output_file

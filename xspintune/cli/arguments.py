@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import SpinError
+from ..files.safe_writing import require_writable
 from . import polarization_arguments, ramp_arguments, snake_arguments
 from .argument_types import a_range, add_shared, assignments, finite, snake, values
 
@@ -72,7 +73,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     polarization_arguments.add_polarization_options(polarization)
     _add_sodom2(commands)
     arguments = parser.parse_args(_with_negative_values_joined(_with_sodom2_named(argv)))
-    _require_distinct_files(arguments)
+    _require_usable_outputs(arguments)
     return arguments
 
 
@@ -91,10 +92,12 @@ def _with_sodom2_named(argv: Sequence[str]) -> Sequence[str]:
     return ["sodom2", *rest] if rest and rest[0].lower().endswith(".init") else argv
 
 
-def _require_distinct_files(arguments: argparse.Namespace) -> None:
+def _require_usable_outputs(arguments: argparse.Namespace) -> None:
+    """They are checked at once, and not after the work is done."""
     uses = {os.path.realpath(path): "the lattice" for path in getattr(arguments, "lattice", ())}
     for option in ("checkpoint", "output", "plot"):
-        if path := getattr(arguments, option, None):
+        if (path := getattr(arguments, option, None)) is not None:
+            require_writable(path)
             use = uses.setdefault(os.path.realpath(path), f"--{option}")
             if use != f"--{option}":
                 raise SpinError(f"--{option} would overwrite {path}, which is {use}. Name another.")

@@ -99,11 +99,15 @@ def _tracker(structs: set[type], config: Mapping[str, Any], openmp: bool) -> dic
         [_xtrack.c_definition(cls) for cls in classes],
         [digest_of_headers(package) for package in sorted(packages - {"xspintune"})],
     )
-    context = BuildContext(_FLAGS, omp_num_threads=int(openmp))
+
+    def build(name: str, folder: Path) -> None:
+        context = BuildContext(folder, _FLAGS, omp_num_threads=int(openmp))
+        _xtrack.compile_tracker(context, settings, classes, name)
+
     folder, name = cached_module(
         "tracker",
         key,
-        lambda name: _xtrack.compile_tracker(context, settings, classes, name),
+        build,
         "compiling a tracker with spin elements. This takes up to a minute, once on each machine.",
     )
     # xtrack joins this to its own folder, which an absolute path replaces. Python takes the

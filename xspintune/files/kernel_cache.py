@@ -1,11 +1,12 @@
 """A disk cache of compiled extension modules, safe between processes."""
 
-import contextlib
 import hashlib
 import os
+import pickle
 import platform
 import shlex
 import shutil
+import subprocess
 import sys
 import sysconfig
 import tempfile
@@ -19,30 +20,57 @@ from typing import Any
 import platformdirs
 import xobjects as xo
 from filelock import FileLock
+from xobjects.context_cpu import cdef_from_kernel
 
 from ..errors import SpinError
 
 _SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 _PLATFORM = _SUFFIX, platform.machine(), platform.libc_ver(), version("xobjects")
-# cffi builds in the working directory, which all threads share.
+# xobjects changes the descriptions of kernels while it writes their source.
 _ONE_BUILD_AT_A_TIME = threading.Lock()
+_COMPILING = """
+import os, pickle, sys
+sys.path[:], folder, n_threads, installed, args, kwargs = pickle.load(sys.stdin.buffer)
+import xobjects
+os.chdir(folder)
+context = xobjects.ContextCpu(omp_num_threads=n_threads)
+context.get_installed_c_source_and_library_paths = lambda: installed
+context.compile_kernel(*args, **kwargs)
+"""
 
 
 class BuildContext(xo.ContextCpu):
-    """A CPU context whose compiler flags have the last word."""
+    """A CPU context that builds in `folder`, and whose compiler flags have the last word.
 
-    _compile_kernels_info = False
+    cffi builds in the working directory, and to change that would misdirect the relative paths of
+    all other threads. So it runs in a process of its own.
+    """
 
-    def __init__(self, flags: tuple[str, ...], omp_num_threads: int = 0) -> None:
+    def __init__(self, folder: Path, flags: tuple[str, ...], omp_num_threads: int = 0) -> None:
         super().__init__(omp_num_threads=omp_num_threads)
-        self.flags = flags
+        self.folder, self.flags = folder, flags
+
+    def build_kernels(self, *args: Any, **kwargs: Any) -> Any:
+        return super().build_kernels(*args, **kwargs | {"containing_dir": self.folder})
 
     def compile_kernel(self, *args: Any, **kwargs: Any) -> Path:
         name, kernels, declarations, source, flags, *others = args
         # Python calls only the kernels. Wrapping thousands of accessors is most of the build time.
-        types = "\n".join(line for line in declarations.splitlines() if line.startswith("typedef"))
-        flags = (*flags, *self.flags)
-        return super().compile_kernel(name, kernels, types, source, flags, *others, **kwargs)
+        wrapped = [line for line in declarations.splitlines() if line.startswith("typedef")]
+        wrapped += [cdef_from_kernel(kernel, function) for function, kernel in kernels.items()]
+        args = (name, {}, "\n".join(wrapped), source, (*flags, *self.flags), *others)
+        installed = self.get_installed_c_source_and_library_paths()
+        job = [*map(os.path.abspath, sys.path)], self.folder, self.omp_num_threads, installed
+        process = subprocess.run(
+            [sys.executable, "-P", "-c", _COMPILING],
+            input=pickle.dumps((*job, args, kwargs)),
+            capture_output=True,
+        )
+        if process.returncode:
+            rows = process.stderr.decode(errors="replace").splitlines()
+            causes = [row for row in rows if "error:" in row][:3] or rows[-1:]
+            raise RuntimeError(" ".join(causes))
+        return self.folder / f"{name}{_SUFFIX}"
 
     def get_installed_c_source_and_library_paths(self) -> tuple[set[Path], set[str], set[Path]]:
         # xobjects imports every package that has headers, and one of them may not fit this xtrack.
@@ -60,11 +88,11 @@ def cache_folder() -> Path:
 
 
 def cached_module(
-    stem: str, key: Iterable[object], build: Callable[[str], object], notice: str
+    stem: str, key: Iterable[object], build: Callable[[str, Path], object], notice: str
 ) -> tuple[Path, str]:
     """The folder and name of the module for `key`, built first if it is missing or damaged.
 
-    ``build(name)`` compiles the module `name` into the working directory. The file is named
+    ``build(name, folder)`` compiles the module `name` into that folder. The file is named
     ``xspintune.<name><suffix>``, and the name returned has that prefix too.
     """
     name = f"{stem}_{hashlib.sha256(repr((*_PLATFORM, *key)).encode()).hexdigest()[:20]}"
@@ -102,8 +130,8 @@ def cached_kernels(
         description[function] = xo.Kernel(c_name=function, args=arguments)
     texts, folders = [path.read_text("utf-8") for path in headers], [h.parent for h in headers]
 
-    def build(name: str) -> None:
-        BuildContext(flags).build_kernels(
+    def build(name: str, folder: Path) -> None:
+        BuildContext(folder, flags).build_kernels(
             description, module_name=name, sources=texts[:1], extra_include_dirs=folders
         )
 
@@ -128,7 +156,7 @@ def _is_intact(module: Path) -> bool:
         return False
 
 
-def _build(module: Path, name: str, build: Callable[[str], object], notice: str) -> None:
+def _build(module: Path, name: str, build: Callable[[str, Path], object], notice: str) -> None:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
     if shutil.which(compiler) is None:
         raise SpinError(
@@ -136,15 +164,15 @@ def _build(module: Path, name: str, build: Callable[[str], object], notice: str)
             "Install one (for example `apt install gcc`), or name it in the variable CC."
         )
     print(f"xspintune: {notice} It is kept in {module.parent}.", file=sys.stderr, flush=True)
-    with tempfile.TemporaryDirectory(dir=module.parent) as scratch, contextlib.chdir(scratch):
+    with tempfile.TemporaryDirectory(dir=module.parent) as scratch:
         try:
-            build(name)
+            build(name, Path(scratch))
         except Exception as error:
             raise SpinError(
                 f"The C compiler {compiler!r} failed on xspintune's kernel: {error}. Check that "
                 "it works and that Python's headers are installed (`apt install python3-dev`)."
             ) from error
-        built = Path(name + _SUFFIX)
+        built = Path(scratch, name + _SUFFIX)
         _checksum_file(built).write_bytes(_checksum(built))
         os.replace(built, module)
         os.replace(_checksum_file(built), _checksum_file(module))

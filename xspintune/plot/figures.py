@@ -35,7 +35,12 @@ def new_axes(**options: Any) -> Any:
 
 
 def axis_label(name: str) -> str:
-    return LABELS.get(name, name)
+    return LABELS.get(name) or as_text(name)
+
+
+def as_text(name: str) -> str:
+    """matplotlib takes $...$ for a formula, and hides a label that starts with an underscore."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def with_legend(ax: Any) -> Any:

@@ -71,7 +71,7 @@ def scan_map(table: xt.Table, column: str = "p_lim", ax: Any = None) -> Any:
     values = np.where(table.converged, table[column], np.nan).reshape(grid)
     x, y = (table[name].reshape(grid) for name in names)
     mesh = ax.pcolormesh(x, y, values, shading="nearest", rasterized=len(table) > _MANY_POINTS)
-    ax.figure.colorbar(mesh, ax=ax, label=LABELS.get(column, column))
+    ax.figure.colorbar(mesh, ax=ax, label=axis_label(column))
     ax.set(xlabel=axis_label(names[0]), ylabel=axis_label(names[1]), facecolor="0.8")
     ax.ticklabel_format(useOffset=False)
     return ax

@@ -10,6 +10,7 @@ import xtrack as xt
 
 from .. import _xtrack, elements
 from ..errors import SpinError, warn
+from .json_screening import CodeInFileError, require_no_code
 from .line_choice import choose_line
 from .reference_particle import Beam, beam_of
 
@@ -27,11 +28,18 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
             contextlib.redirect_stdout(io.StringIO()) as printed,
             warnings.catch_warnings(action="ignore", category=FutureWarning),
         ):
+            require_no_code(data)
             line = _line(data, sequence)
             if line.mode == "compose":
                 line.end_compose()
     except SpinError:
         raise
+    except CodeInFileError as error:
+        raise SpinError(
+            f"{path} holds {str(error)[:200]!r}, which xtrack would run as code, so it is not "
+            "loaded. Only arithmetic, variables, fields of elements and the known functions are "
+            "accepted. Remove that entry, or if you trust the file, read it with xt.load."
+        ) from None
     except Exception as error:
         raise SpinError(
             f"xtrack cannot rebuild the line in {path} ({type(error).__name__}: {error}). Save it "

@@ -9,7 +9,7 @@ from pathlib import Path
 from ...errors import SpinError
 from ...field.solve import spin_field
 from ...field.spin_field import SpinField
-from ...files.safe_writing import written_whole
+from ...files.safe_writing import require_writable, written_whole
 from ...readers.bmad import PLACE_MARKER
 from ...readers.limits import limits_from
 from ...readers.loading import load_bmad_with_place
@@ -25,7 +25,7 @@ def run_sodom2(arguments: Namespace) -> SpinField:
     lattice = expanded(settings.lat_file)
     lattice = lattice if lattice.exists() else init.parent / lattice
     outputs = [expanded(settings.n_axis_output_file), expanded(settings.particle_output_file)]
-    _require_writable([*outputs, *filter(None, [arguments.output])], [init, lattice])
+    _require_usable([*outputs, *filter(None, [arguments.output])], [init, lattice])
     print(f"Initialization file: {init}")
     limits = limits_from(arguments.max_elements, arguments.timeout)
     line = load_bmad_with_place(lattice, settings.ele_eval, limits)
@@ -49,14 +49,13 @@ def run_sodom2(arguments: Namespace) -> SpinField:
     return field
 
 
-def _require_writable(outputs: list[Path], inputs: list[Path]) -> None:
+def _require_usable(outputs: list[Path], inputs: list[Path]) -> None:
     """At once, and not after the work is done."""
     taken = {os.path.realpath(path) for path in inputs}
     for path in outputs:
+        require_writable(path)
         if os.path.realpath(path) in taken:
             raise SpinError(f"The output {path} is also an input or another output. Rename it.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise SpinError(f"Cannot write {path}. Name a file in a folder that exists.")
         taken.add(os.path.realpath(path))
 
 

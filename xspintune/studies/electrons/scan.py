@@ -16,7 +16,6 @@ from ...files.safe_writing import PathLike
 from ...lines.frozen_knobs import stale_knobs
 from ...lines.settings import line_set_to
 from ..long_runs.checkpoint import CheckpointFile, Format
-from ..long_runs.executors import require_executor
 from ..long_runs.fingerprint import fingerprint
 from ..long_runs.point_rows import (
     RowCheckpoint,
@@ -24,6 +23,7 @@ from ..long_runs.point_rows import (
     table_of_rows,
     warn_of_unconverged_points,
 )
+from ..long_runs.workers import Workers
 from ..scan.plan import Plan, checked_variables
 from ..scan.size import MAX_POINTS, count_points, require_few_enough
 from .model_error import orbit_model_warning
@@ -84,11 +84,11 @@ def radiative_scan(
     energies = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c}
     variables = checked_variables(line, variables, RESULT_COLUMNS)
     require_few_enough(count_points([*energies.values(), *variables.values()]), max_points)
-    require_executor(executor)
+    workers = Workers(executor, checkpoint)
     plan = Plan.checked(line, accuracy.options, (0, 0, 0), energies, variables)
     job = Job(plan, sizes, accuracy)
     saved = None if checkpoint is None else _checkpoint(checkpoint, line, job)
-    solve = Solver(line, job, executor).missing_rows
+    solve = Solver(line, job, workers).missing_rows
     rows = all_rows(solve, len(plan.settings), saved, "Radiative scan", with_progress)
     scanned = dict(zip(plan.names, plan.settings.T.copy(), strict=True))
     table = table_of_rows(plan.shape, scanned, rows, RESULT_COLUMNS, FORMAT_VERSION)

@@ -14,8 +14,9 @@ from ...field.closed_orbit import spin_of_rotation
 from ...lines.settings import ENERGIES, line_set_to, momenta
 from ...numerics import effort, rotations
 from ...numerics.threads import single_threaded_blas
-from ..long_runs.executors import Parcel, as_finished
+from ..long_runs.parcel import Parcel
 from ..long_runs.point_rows import Row, Rows
+from ..long_runs.workers import Workers
 from ..scan.plan import Plan, runs_of
 from . import model_interpolation as interpolation
 from .beam_field.integrator import Accuracy
@@ -45,8 +46,8 @@ class Solver:
     The ranges depend on the plan alone, so an executor does not change a row.
     """
 
-    def __init__(self, line: xt.Line, job: Job, executor: Any) -> None:
-        self.line, self.job, self.executor = line, job, executor
+    def __init__(self, line: xt.Line, job: Job, workers: Workers) -> None:
+        self.line, self.job, self.workers = line, job, workers
 
     def missing_rows(self, done: Container[int]) -> Generator[Rows, None, None]:
         settings, names = self.job.plan.settings, self.job.plan.names
@@ -120,11 +121,11 @@ class Solver:
         self, function: Callable[..., Any], tasks: Sequence[tuple], needs_line: bool = True
     ) -> Generator[tuple[int, Any], None, None]:
         """The number of each task with `function(line, job, *task)`, as they are finished."""
-        if self.executor is None or not tasks:
+        if self.workers.executor is None or not tasks:
             yield from enumerate(function(self.line, self.job, *task) for task in tasks)
         else:
             run = partial(_on_worker, function, self._parcel if needs_line else None, self.job)
-            yield from as_finished(self.executor, run, tasks)
+            yield from self.workers.as_finished(run, tasks)
 
     @cached_property
     def _parcel(self) -> Parcel[xt.Line]:

@@ -29,8 +29,7 @@ class Format(NamedTuple):
 class CheckpointFile:
     """The file of the run with this `description`, on the line with this `fingerprint`.
 
-    `more` goes into its header too. Its user saves it at once, so that a path that cannot be
-    written shows now, and not after the first hour.
+    `more` goes into its header too.
     """
 
     def __init__(
@@ -41,8 +40,6 @@ class CheckpointFile:
         fingerprint: dict[str, str],
         **more: Any,
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise SpinError(f"checkpoint={path!r} is not a path. Give the name of a file.")
         self.path, self._form, self.exists = Path(path), form, os.path.exists(path)
         self.header: dict[str, Any] = {
             "format": form.name,

@@ -23,7 +23,7 @@ from ...numerics.threads import single_threaded_blas
 from ...tracking.turn import Turn
 from ..beams.amplitudes import geometric_emittances
 from ..gaussian_average import N_SETS
-from ..long_runs.executors import require_executor
+from ..long_runs.workers import Workers
 from ..scan.plan import checked_variables
 from .beam import Beam
 from .checkpoint import Checkpoint
@@ -113,13 +113,13 @@ def ramp(
         - `n_particles`, and `map_error`, the largest error of the fitted maps in one turn
         - `losses`: a table of the largest losses, with their energies and resonances
     """
+    workers = Workers(executor, checkpoint)
     checked = _checked_options(options)
     Turn(line, checked.at)
     energies = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c}
     variables = checked_variables(line, variables, RESERVED_NAMES, "ramp")
     schedule = Schedule.checked(line, checked, energies, variables, turns, seconds)
     goal = _goal(tol, n_particles, max_particles, n_rows, schedule.n_turns)
-    require_executor(executor)
     sizes = nemitt_x, nemitt_y, nemitt_zeta, sigma_z
 
     with ExitStack() as stack:
@@ -145,14 +145,14 @@ def ramp(
             given = [jx, jy, jzeta, *sizes, tol, goal.rows, survey.moving_bucket, how]
             saved = Checkpoint(checkpoint, line, schedule, given)
         # Python's threads and not OpenMP's, which hang in a forked worker.
-        executor = executor or stack.enter_context(ThreadPoolExecutor(thread_count()))
+        workers.executor = executor or stack.enter_context(ThreadPoolExecutor(thread_count()))
         is_shown = with_progress and "suppress" not in (
             xt.settings.progress_indicator,
             xt.settings.print_mode,
         )
         layout = {"unit": "turn", "unit_scale": True, "leave": False, "disable": not is_shown}
         bar = stack.enter_context(tqdm(desc="Spin ramp", total=schedule.n_turns, **layout))
-        passage = Passage(survey, beam, goal, Crew.of(executor), saved, bar)
+        passage = Passage(survey, beam, goal, Crew(workers), saved, bar)
         table = table_of(passage, passage.run())
     warn_if_unconverged(table.reason)
     return table

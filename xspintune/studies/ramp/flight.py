@@ -1,13 +1,13 @@
 """Particles on their way through the ramp, and what is measured on them at the table's rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...maps.kernel import thread_count
 from ...numerics import rotations
-from ..long_runs.executors import as_finished, worker_count
+from ..long_runs.workers import Workers
 from . import kernel
 from .frozen_ring import averaged_axes, closed_orbit_axis, converged_axes
 from .pieces import RampMaps
@@ -72,19 +72,19 @@ def new_flight(coordinates: np.ndarray, dither: np.ndarray) -> np.ndarray:
 
 
 class Crew(NamedTuple):
-    """An executor, and how many tasks it runs at once. The results depend on neither."""
+    """The workers that share the particles out. The results do not depend on their number."""
 
-    executor: Any
-    n_workers: int
+    workers: Workers
 
-    @classmethod
-    def of(cls, executor: Any) -> "Crew":
-        return cls(executor, worker_count(executor) or max(thread_count(), 8))
+    @property
+    def n_workers(self) -> int:
+        """They are counted anew for each stage, since a cluster grows and shrinks."""
+        return self.workers.count() or max(thread_count(), 8)
 
     def fly(self, stage: Stage, flight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n_blocks = -(-flight.shape[1] // kernel.BLOCK)
         shares = np.array_split(np.arange(n_blocks), min(self.n_workers, n_blocks))
         parts = np.split(flight, [kernel.BLOCK * share[0] for share in shares[1:]], axis=1)
-        finished = dict(as_finished(self.executor, stage.flown, parts))
+        finished = dict(self.workers.as_finished(stage.flown, parts))
         flights, rows = zip(*(finished[number] for number in range(len(parts))), strict=True)
         return np.hstack(flights), np.concatenate(rows, axis=2)

@@ -17,8 +17,8 @@ from ...field.options import Options
 from ...files.safe_writing import PathLike
 from ...lines.frozen_knobs import stale_knobs
 from ...tracking.turn import Turn
-from ..long_runs.executors import require_executor
 from ..long_runs.point_rows import all_rows, table_of_rows, warn_of_unconverged_points
+from ..long_runs.workers import Workers
 from .branches import follow
 from .checkpoint import Checkpoint
 from .plan import Plan, checked_variables
@@ -84,6 +84,7 @@ def scan(
           `SpinField`; and `n_samples`, the size of the whole grid
         - `reason`: why `converged` is False. A point with no result at all has NaN for numbers.
     """
+    workers = Workers(executor, checkpoint)
     checked = Options.from_keywords(options)
     Turn(line, checked.at)  # faults that no setting of the scan can cure are errors, not rows
     parameters = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c, "delta0": delta0}
@@ -92,7 +93,6 @@ def scan(
     scanned = [jx, jy, jzeta, *parameters.values(), *variables.values()]
     require_few_enough(count_points(scanned), max_points)
     plan = Plan.checked(line, checked, (jx, jy, jzeta), parameters, variables, adiabatic_damping)
-    require_executor(executor)
     saved = None if checkpoint is None else Checkpoint(checkpoint, line, plan)
 
     worker = Worker(line, plan, None)
@@ -102,7 +102,7 @@ def scan(
             warn_of_ring(worker.shared.ring, plan.actions.max(axis=0))
             if saved is None or len(saved.rows) < len(plan.actions):
                 worker.shared.prepare(plan.actions)
-    solve = partial(worker.missing_rows, executor)
+    solve = partial(worker.missing_rows, workers)
     rows = all_rows(solve, len(plan.actions), saved, "Spin scan", with_progress)
     follow(rows, plan.shape)
     table = table_of_rows(plan.shape, plan.columns(), rows, RESULT_COLUMNS, FORMAT_VERSION)

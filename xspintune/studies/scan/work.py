@@ -13,8 +13,9 @@ from ...errors import SpinError
 from ...field.field_solver import FieldSolver
 from ...field.spin_field import SpinField
 from ...maps.fitted import FittedMaps
-from ..long_runs.executors import Parcel, as_finished
+from ..long_runs.parcel import Parcel
 from ..long_runs.point_rows import Rows
+from ..long_runs.workers import Workers
 from . import shared_fit
 from .interpolation import PathSolver
 from .paths import Path, paths_of, rotators_by_variable
@@ -122,25 +123,27 @@ class Worker:
             rows[index] = failed_row(error)
         return near
 
-    def missing_rows(self, executor: Any, done: Container[int]) -> Generator[Rows, None, None]:
+    def missing_rows(self, workers: Workers, done: Container[int]) -> Generator[Rows, None, None]:
         """First in bulk wherever that works, and then the rest point by point."""
         bulk = self.bulk_tasks()
         if tasks := [task for task in bulk if any(i not in done for i in task.indices)]:
-            yield from self.results(tasks, executor, done)
+            yield from self.results(tasks, workers, done)
         single = self.plan.tasks(left_out=done if bulk else ())
         if single := [task for task in single if any(i not in done for i in chain(*task))]:
-            yield from self.results(single, executor, done)
+            yield from self.results(single, workers, done)
 
-    def results(self, tasks: list[Any], executor: Any, done: Container[int]) -> Iterator[Rows]:
+    def results(
+        self, tasks: list[Any], workers: Workers | None, done: Container[int]
+    ) -> Iterator[Rows]:
         """The rows of tasks of either kind, as they are finished."""
-        if executor is None:
+        if workers is None or workers.executor is None:
             for task in tasks:
                 is_bulk = isinstance(task, BulkTask)
                 yield from self.run_in_bulk(task, done) if is_bulk else [self.run(task)]
             return
         fitted = self.shared and self.shared.fitted
         parcel = Parcel(_worker, self.line, self.plan, self.shared is not None, fitted)
-        with closing(as_finished(executor, partial(_run_parcel, parcel), tasks)) as finished:
+        with closing(workers.as_finished(partial(_run_parcel, parcel), tasks)) as finished:
             yield from (rows for _, rows in finished)
 
 
