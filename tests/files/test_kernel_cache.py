@@ -4,10 +4,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from xspintune import SpinError
-from xspintune.files.kernel_cache import cached_module
+from xspintune.files.kernel_cache import cached_kernels, cached_module
 
 MAIN_JOB = """
 import xspintune as xst
@@ -61,3 +62,17 @@ def test_a_cache_that_cannot_be_written_is_a_clear_error(tmp_path, monkeypatch):
     monkeypatch.setenv("XSPINTUNE_CACHE", str(tmp_path / "file" / "cache"))
     with pytest.raises(SpinError, match="XSPINTUNE_CACHE"):
         cached_module("test", (), print, "")
+
+
+def test_a_build_leaves_the_working_directory_to_the_other_threads(tmp_path, monkeypatch):
+    header, work = tmp_path / "one.h", tmp_path / "work"
+    header.write_text("void set_to_one(double* x) { x[0] = 1; }")
+    work.mkdir()
+    monkeypatch.chdir(work)
+    monkeypatch.setenv("XSPINTUNE_CACHE", "../cache")
+    before, x = work.stat().st_mtime_ns, np.zeros(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "chdir", lambda path: pytest.fail(f"changed to {path}"))
+        cached_kernels("one", [header], {"set_to_one": "double* x"}, ())["set_to_one"](x=x)
+    assert x[0] == 1
+    assert work.stat().st_mtime_ns == before

@@ -1,16 +1,20 @@
 """Tables that save whole or not at all."""
 
 import io
+import json
 import re
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xtrack as xt
 
 from .safe_writing import written_whole
 
 # A spreadsheet would run text that starts so, and xtrack's reader would take # for a comment.
-_NOT_READ_AS_TEXT = re.compile(r"\s*[=+\-@#]|[\t\r\n]")
+# That reader also cuts a row at any kind of line break.
+_NOT_READ_AS_TEXT = re.compile(r"\s*[=+\-@#]|\t|.*[\n-\r\x1c-\x1e\x85\u2028\u2029]")
+_JSON_HEADER = re.compile(r'^@ \S+ +%s +"[\[{"].*', re.MULTILINE)
 
 
 class Table(xt.Table):
@@ -34,18 +38,42 @@ class Table(xt.Table):
         _save(super().to_json, file, kwargs)
 
     def to_tfs(self, file: Any, **kwargs: Any) -> None:
-        if "format_spec" not in kwargs:
-            kwargs.setdefault("float_precision", 17)  # xtrack's 8 digits would hide tune shifts
-        # xtrack takes a column of empty strings for numbers and fails, unless they are quoted.
-        columns = [self[name] for name in self.cols.names]
-        blank = [column for column in columns if column.dtype == object and (column == "").all()]
-        try:
-            for column in blank:
-                column[:] = '""'
+        if kwargs.get("format_spec") is not None:
             _save(super().to_tfs, file, kwargs)
-        finally:
-            for column in blank:
-                column[:] = ""
+            return
+        kwargs.setdefault("float_precision", 17)  # xtrack's 8 digits would hide tune shifts
+        names = self.cols.names
+        columns = {_tfs_heading(name): _tfs_column(self[name]) for name in names}
+        headers = {key: _tfs_header(self[key]) for key in self.keys() if key not in names}
+        stream = io.StringIO()
+        xt.Table(columns | headers, list(columns), index=None).to_tfs(stream, **kwargs)
+        # To the reader, an apostrophe in a header's JSON would open a quotation.
+        text = _JSON_HEADER.sub(lambda row: row[0].replace("'", r"\u0027"), stream.getvalue())
+        if isinstance(file, io.IOBase):
+            file.write(text)
+        else:
+            with written_whole(file) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+
+
+def _tfs_heading(name: str) -> str:
+    """The reader cuts the row of the columns' names as a shell would."""
+    return json.dumps(name, ensure_ascii=False) if re.search(r"[\s\"'\\]", name) else name
+
+
+def _tfs_column(column: np.ndarray) -> np.ndarray:
+    """xtrack does not double a quotation mark in a cell, and takes empty cells for numbers."""
+    if column.dtype.kind not in "OU" or not all(isinstance(cell, str) for cell in column):
+        return column
+    cells = (re.sub(r"[\r\n]+", " ", cell).replace('"', '""') for cell in column)
+    return np.array([f'"{cell}"' for cell in cells], dtype=object)
+
+
+def _tfs_header(value: Any) -> Any:
+    """Text that xtrack would not quote well goes into an array, which it writes as JSON."""
+    if not isinstance(value, str):
+        return value
+    return np.array(value) if re.search(r"[\"\\\r\n]|^[\[{]|^\S*'\S*$", value) else value or '""'
 
 
 def _save(write: Callable[..., None], file: Any, options: dict[str, Any]) -> None:

@@ -53,4 +53,7 @@ def snake_schemes(
 
 
 def _column(table: xt.Table, snake: str) -> np.ndarray:
-    return table[snake if snake in table.cols.names else snake.lower()]  # as a TFS file has it
+    for name in (snake, snake.lower()):  # the second is as a TFS file has it
+        if name in table.cols.names:  # any other text the table would evaluate
+            return table[name]
+    raise SpinError(f"The table has no column for the snake {snake!r}. Give the whole table.")

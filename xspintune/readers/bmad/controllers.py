@@ -94,7 +94,7 @@ def _apply(
             for each in LIMITS.get(name, (name,)):
                 changed.set(each, value + (element.get(each) if adds else ZERO), controller.where)
         if isinstance(target, Placed):
-            target.definition = made[element, adds]
+            model.layout.redefine(target, made[element, adds])
     return None
 
 

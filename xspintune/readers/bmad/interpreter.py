@@ -13,7 +13,7 @@ from .line_expansion import NAME, Line, expand, lines_in, members_of
 from .model import LORDS, Model
 from .parameters import OWNERS
 from .selection import Selection, is_single_name
-from .statements import Statement, braced, located, shortened, split_at_commas
+from .statements import INERT_COMMANDS, Statement, braced, located, shortened, split_at_commas
 from .vocabulary import CLASSES, CONTROLLERS, class_named, is_dependent, suggestion
 
 _SET = re.compile(r"\+?(?P<who>[^=\[]+)\[(?!multipass)(?P<what>[^\]]+)\]\s*=(?P<value>.*)")
@@ -24,10 +24,6 @@ _LINE = re.compile(
 )
 _ELEMENT = re.compile(rf"(?P<name>{NAME})\s*:\s*(?P<parent>{NAME})\s*(?P<rest>(?:[,=].*)?)")
 _COMMAND = re.compile(r"(?P<word>\w+)(?![\w.#\\]|\s*[=:\[])[\s,]*(?P<rest>.*)")
-_INERT_COMMANDS = (
-    *("title", "print", "parser_debug", "debug_marker", "no_digested", "write_digested"),
-    "calc_reference_orbit",
-)
 _REFUSED_COMMANDS = (
     *("slice_lattice", "merge_elements", "combine_elements", "combine_consecutive_elements"),
     "remove_elements",
@@ -55,7 +51,7 @@ class Interpreter:
             if not self.model.is_expanded:
                 self._expand(where)
             apply_controllers(self.model, is_final=True)
-            self.model.layout.survey()
+            self.model.layout.finish()
         return self.model
 
     def _run(self, text: str, where: str) -> None:
@@ -105,7 +101,7 @@ class Interpreter:
         elif word in _REFUSED_COMMANDS:
             raise ValueError(f"{word} is not carried out. Write the line as it should be instead.")
         else:
-            return word in _INERT_COMMANDS
+            return word in INERT_COMMANDS
         return True
 
     def _use(self, branches: list[str]) -> None:
@@ -157,7 +153,7 @@ class Interpreter:
                 model.being_set = new = old.copy() if isinstance(target, Placed) else old
                 set_from_text(new, f"{what}={text}", model, where)
             if isinstance(target, Placed):
-                target.definition = new
+                model.layout.redefine(target, new)
                 if draws == model.draws:
                     changed[old] = new
         if targets and not is_set and not self._is_attribute(what):
@@ -187,7 +183,7 @@ class Interpreter:
         )
         if placed and placed[-1].name != "end" and not model.parameters.number("no_end_marker"):
             placed.append(end)
-        model.layout = Layout(beginning, placed)
+        model.layout = Layout(beginning, placed, model.variables)
         model.selection = Selection(model.layout, name, self._branches)
         model.is_expanded = True
         self._superimpose_if_expanded()
@@ -222,14 +218,15 @@ class Interpreter:
         if not wanted:
             return
         layout.survey()
-        for number, (name, how) in enumerate(wanted, start=1):
+        last = {name: number for number, (name, _) in enumerate(wanted)}
+        for number, (name, how) in enumerate(wanted):
             with located(how.where):
                 reference = how.word("reference", "beginning")
-                if reference not in layout.by_name and reference in dict(wanted[number:]):
+                if reference not in layout.by_name and last.get(reference, 0) > number:
                     raise ValueError(f"{reference} is not yet in its place. Superimpose it first.")
                 self._superimpose(name, reference, how)
-        layout.freeze_measured_lengths(self.model.variables)
-        layout.drop_null_elements()
+        if any(definitions[name].kind == "null_ele" for name in last):
+            layout.drop_null_elements()
 
     def _superimpose(self, name: str, reference: str, how: Definition) -> None:
         model = self.model

@@ -1,6 +1,6 @@
 """The expanded line, in which superposition cuts elements and lays them over one another."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from .values import Variables
 # In m. Ten times Bmad's significant length, and far above the rounding of a sum of lengths.
 SAME_PLACE = 1e-9
 _UNCUTTABLE = ("patch", "taylor")
+_START = attrgetter("start")
+_FOR_A_PLACE = "a superimposed element's place"
 
 
 @dataclass(eq=False, slots=True)
@@ -46,21 +48,37 @@ class Segment:
 
 
 class Layout:
-    def __init__(self, beginning: Placed, elements: list[Placed]) -> None:
+    """A file may superimpose thousands of elements one by one, so none goes through the line."""
+
+    def __init__(self, beginning: Placed, elements: list[Placed], variables: Variables) -> None:
         """Like Bmad's, the first segment is the beginning, with the index 0."""
         self.segments = [Segment((Part(placed, 0.0),)) for placed in (beginning, *elements)]
         self.by_name: dict[str, list[Placed]] = defaultdict(list)
         for placed in (beginning, *elements):
             self.by_name[placed.name].append(placed)
-        self._measured: list[tuple[float, float]] = []  # the stretches that positions rest on
+        self._whole_drifts: dict[str, list[Placed]] = {}  # of the names that have been counted
+        self._variables = variables
+        self._measured: list[tuple[float, float, str]] = []  # the stretches that positions rest on
         self._doubled: list[Segment] = []
-        self.total = 0.0
+        self.total, self._is_surveyed = 0.0, False
+        self.survey()
+
+    def redefine(self, placed: Placed, definition: Definition) -> None:
+        """Give one occurrence other attributes, and so perhaps another length."""
+        if definition.length() != placed.definition.length():
+            self._before_moving()
+        placed.definition = definition
+
+    def finish(self) -> None:
+        self._before_moving()
         self.survey()
 
     def survey(self) -> None:
-        """Take the positions from the present lengths."""
+        """Take the positions from the present lengths, if any of these has changed."""
+        if self._is_surveyed:
+            return
         lengths: dict[Definition, float] = {}
-        self.total, self._doubled = 0.0, []
+        self.total, self._doubled, self._is_surveyed = 0.0, [], True
         for segment in self.segments:
             for placed, offset in segment.parts:
                 if (definition := placed.definition) not in lengths:
@@ -97,10 +115,9 @@ class Layout:
                 raise ValueError(f"{new.name} lies beyond the end of the line. Check its offset.")
             start %= self.total
             ends += [0.0, self.total]
-        self._measured.append((min(ends), max(ends)))
+        self.rely_on(min(ends), max(ends), _FOR_A_PLACE)
         new.start = start
-        self.by_name[new.name].append(new)
-        self.by_name[new.name].sort(key=attrgetter("start"))
+        insort(self.by_name[new.name], new, key=_START)
         if new.length > SAME_PLACE:
             self._cover(new, start, min(start + new.length, self.total), 0.0)
             if (rest := start + new.length - self.total) > SAME_PLACE:
@@ -124,17 +141,17 @@ class Layout:
                     f"The line passes s = {s:.9g} m more than once, since {back.parts[0][0].name} "
                     "has a negative length. Put the element into the line itself."
                 )
-        segments, start = self.segments, attrgetter("start")
-        first = bisect_left(segments, s - SAME_PLACE, lo=1, key=start)
+        segments = self.segments
+        first = bisect_left(segments, s - SAME_PLACE, lo=1, key=_START)
         before = segments[first - 1]
         if before.start + before.length > s + SAME_PLACE:
             for placed, _ in before.parts:
-                _fix(placed)
+                self._fix(placed)
             ahead = s - before.start
             parts = tuple(Part(placed, offset + ahead) for placed, offset in before.parts)
             segments.insert(first, Segment(parts, s, before.length - ahead))
             before.length = ahead
-        last = bisect_right(segments, s + SAME_PLACE, lo=first, key=start)
+        last = bisect_right(segments, s + SAME_PLACE, lo=first, key=_START)
         final = segments[last - 1]
         stays_behind = final.length > SAME_PLACE or final.parts[0].placed.name == "end"
         return first, max(first, last - stays_behind)
@@ -148,36 +165,73 @@ class Layout:
                 covered += [segment] * bool(kept)
                 continue
             for placed, _ in segment.parts:
-                _fix(placed)
+                self._fix(placed)
             if not kept and covered and covered[-1].parts[0].placed is new:
                 covered[-1].length += segment.length
             else:
                 own = Part(new, offset + (segment.start - start if covered else 0.0))
                 covered.append(Segment((*kept, own), segment.start, segment.length))
         self.segments[first:last] = covered
-        _fix(new)
+        self._fix(new)
+
+    def _fix(self, placed: Placed) -> None:
+        if placed.definition.kind in _UNCUTTABLE:
+            raise ValueError(
+                f"The {placed.definition.kind} {placed.name} has a length and cannot take part in "
+                "superposition. Put the elements into the line itself."
+            )
+        self._variables.freeze(placed.definition.length(), _FOR_A_PLACE)
+        if not placed.is_fixed and placed.name in self._whole_drifts:
+            self._whole_drifts[placed.name].remove(placed)
+        placed.is_fixed = True
+
+    def counted(self, name: str) -> list[Placed]:
+        """The occurrences that ``name##1``, ``name##2`` and so on stand for."""
+        occurrences = self.by_name.get(name, [])
+        if not occurrences or occurrences[0].definition.kind != "drift":
+            return occurrences
+        if name not in self._whole_drifts:
+            self._whole_drifts[name] = [each for each in occurrences if not each.is_gone()]
+        return self._whole_drifts[name]
+
+    def indices_of(self, placed: Placed) -> list[int]:
+        """The segments that `placed` has a part in, from its entry to its exit."""
+        low, high = placed.start - 2 * SAME_PLACE, placed.start + placed.length + 2 * SAME_PLACE
+        first, last = (bisect_left(self.segments, s, key=_START) for s in (low, high))
+        wraps = placed.start + placed.length > self.total + SAME_PLACE
+        if wraps or self._doubled or placed.is_gone():  # its start does not tell where it is
+            first, last = 0, len(self.segments)
+        parts = ((part, n) for n in range(first, last) for part in self.segments[n].parts)
+        return [n for _, n in sorted((p.offset, n) for p, n in parts if p.placed is placed)]
 
     def drop_null_elements(self) -> None:
+        self._before_moving()
         self.segments = [s for s in self.segments if s.parts[0][0].definition.kind != "null_ele"]
 
     def start_at(self, index: int, moves_end: bool) -> None:
+        self._before_moving()
         beginning, *segments = self.segments
         end = [segments.pop()] if not moves_end and segments[-1].parts[0][0].name == "end" else []
         self.segments = [beginning, *segments[index - 1 :], *segments[: index - 1], *end]
         self.survey()
         for occurrences in self.by_name.values():
-            occurrences.sort(key=attrgetter("start"))
+            occurrences.sort(key=_START)
+        self._whole_drifts.clear()
 
-    def freeze_measured_lengths(self, variables: Variables) -> None:
+    def rely_on(self, low: float, high: float, what: str) -> None:
+        """Note that `what` was computed from the lengths between these two positions."""
+        self._measured.append((low, high, what))
+
+    def _before_moving(self) -> None:
         """The cuts stay where they are, so the lengths that decided them must stay too."""
-        reached, start = 1, attrgetter("start")
-        for low, high in sorted(self._measured):
-            first = max(reached, bisect_left(self.segments, low - SAME_PLACE, key=start))
-            reached = max(reached, bisect_left(self.segments, high - SAME_PLACE, key=start))
+        reached = 1
+        for low, high, what in sorted(self._measured):
+            first = max(reached, bisect_left(self.segments, low - SAME_PLACE, key=_START))
+            reached = max(reached, bisect_left(self.segments, high - SAME_PLACE, key=_START))
             for segment in self.segments[first:reached]:
                 for placed, _ in segment.parts:
-                    variables.freeze(placed.definition.length(), "a superimposed element's place")
-        self._measured = []
+                    self._variables.freeze(placed.definition.length(), what)
+        self._measured, self._is_surveyed = [], False
 
     def names(self) -> Iterator[str]:
         """Bmad's name of each segment, such as q#1 for a piece and q\\sol for an overlap."""
@@ -191,12 +245,3 @@ class Layout:
                 yield f"{placed.name}#{counts[placed]}"
             else:
                 yield placed.name
-
-
-def _fix(placed: Placed) -> None:
-    if placed.definition.kind in _UNCUTTABLE:
-        raise ValueError(
-            f"The {placed.definition.kind} {placed.name} has a length and cannot take part in "
-            "superposition. Put the elements into the line itself."
-        )
-    placed.is_fixed = True

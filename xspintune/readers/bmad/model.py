@@ -8,7 +8,7 @@ from ..reference_particle import Beam
 from .arithmetic import evaluate
 from .attribute_setting import required_attribute
 from .definitions import Definition
-from .layout import Layout, Placed
+from .layout import SAME_PLACE, Layout, Placed
 from .line_expansion import Line
 from .parameters import OWNERS, Parameters
 from .selection import Selection, is_single_name, matching_definitions, needs_layout
@@ -67,9 +67,7 @@ class Model:
     def _read(self, target: Placed | Definition, word: str) -> Value:
         if isinstance(target, Placed) and word == "s":
             self.layout.survey()
-            for (placed, _), *_ in (segment.parts for segment in self.layout.segments):
-                if placed.start <= target.start:
-                    self.variables.freeze(placed.definition.length(), f"{target.name}[s]")
+            self.layout.rely_on(0.0, target.start + 2 * SAME_PLACE, f"{target.name}[s]")
             return Value(self.parameters.number("s") + target.start + target.length)
         element = target.definition if isinstance(target, Placed) else target
         name = required_attribute(element, word)

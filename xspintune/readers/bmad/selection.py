@@ -30,6 +30,8 @@ def matching_definitions(text: str, definitions: dict[str, Definition]) -> list[
         return [definitions[text]] if text in definitions else []
     kind, _, pattern = (f"{text}::*" if text in CLASSES else text).rpartition("::")
     fits = _test(kind, pattern)
+    if kind not in _LABELS and re.fullmatch(r"[\w.]+", pattern):
+        definitions = {pattern: definitions[pattern]} if pattern in definitions else {}
     return [definition for name, definition in definitions.items() if fits(name, definition)]
 
 
@@ -119,13 +121,16 @@ class Selection:
         pattern, _, count = text.partition("##")
         fits, by_name = _test(kind, pattern), self._layout.by_name
         is_plain = kind not in _LABELS and not re.search(r"[*%]", pattern)
-        names = [pattern] if is_plain else [name for name in by_name if name != "beginning"]
-        found = [p for name in names for p in by_name.get(name, ()) if fits(name, p.definition)]
-        if not is_plain:
+        if is_plain:  # the occurrences of one name are all of one class
+            found = self._layout.counted(pattern) if count else by_name.get(pattern, [])
+            found = found if found and fits(pattern, found[0].definition) else []
+        else:
+            names = [name for name in by_name if name != "beginning"]
+            found = [p for name in names for p in by_name[name] if fits(name, p.definition)]
+            found = [placed for placed in found if not (count and placed.is_gone())]
             found.sort(key=lambda placed: placed.start)
         if not count:
             return found
-        found = [placed for placed in found if not placed.is_gone()]
         if found and not 1 <= int(count) <= len(found):
             raise ValueError(f"The line has {pattern} only {len(found)} times. Lower ##{count}.")
         return found[int(count) - 1 : int(count)]
@@ -135,8 +140,6 @@ class Selection:
         return [(index + step) % len(self._layout.segments) for index in ends]
 
     def _end_of(self, placed: Placed, at_exit: bool) -> int:
-        segments = enumerate(self._layout.segments)
-        places = [(p.offset, n) for n, segment in segments for p in segment.parts if p[0] is placed]
-        if not places:
+        if not (indices := self._layout.indices_of(placed)):
             raise ValueError(f"{placed.name} is no longer in the line. Choose another element.")
-        return (max(places) if at_exit else min(places))[1]
+        return indices[-1 if at_exit else 0]

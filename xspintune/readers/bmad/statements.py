@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import SpinError
+from ...errors import SpinError, warn
 from ..file_decoding import read_text
 
 _STRING = r"\"[^\"]*\"|'[^']*'"
@@ -26,6 +26,20 @@ _CALL = re.compile(
 _INLINE_CALL = re.compile(
     rf"(?P<table>(?:_map|_field|wall|_wake|gradients)\]?\s*=\s*)?call::(?P<name>{_STRING}|[^\s,}}]+)",
     re.I,
+)
+INERT_COMMANDS = (
+    *("title", "print", "parser_debug", "debug_marker", "no_digested", "write_digested"),
+    "calc_reference_orbit",
+)
+# Bmad passes over a statement that is joined to one of the first, and refuses it after the second.
+_IGNORES_ITS_REST = re.compile(rf"({'|'.join(INERT_COMMANDS)}|no_superimpose)\b(?!\s*[=:\[.])")
+_TAKES_NO_LIST = re.compile(
+    r"(setenv|call|use|expand_lattice|undefined_vars_evaluate_to_zero)\b(?!\s*[=:\[.])"
+    r"|[\w.]+\s*\[\w+\]\s*:?="
+)
+_STARTS_A_STATEMENT = re.compile(
+    r"[^=\"'{}]+\]\s*:?=|[\w.]+\s*:?=|[\w.]+\s*(?:\([^)]*\)\s*)?:\s*[a-z]"
+    r"|(?:call|use|beam|(?:no_)?superimpose|expand_lattice|start_branch_at|return|end_file)\b"
 )
 
 
@@ -85,11 +99,13 @@ class Files:
         self._environment.setdefault("LATTICE_ROOT_DIR", str(path.absolute().parent))
         self._open.append(path.resolve())
         self._seen.add(path.resolve())
-        for number, statement in _joined_lines(text):
+        for number, parts in _joined_lines(text):
+            statement = " ".join(parts).strip()
             where, lower = f"{path}, line {number}", statement.lower()
             if lower in ("return", "end_file"):
                 break
             with located(where):
+                _check_for_swallowed([part.lower() for part in parts], where)
                 if call := _CALL.fullmatch(statement):
                     yield from self._called(call["name"], path, bool(call["optional"]))
                 elif setting := re.fullmatch(r"setenv\s+(\w+)\s*=\s*(.*)", statement, re.I):
@@ -123,7 +139,7 @@ class Files:
             if match["table"]:
                 return match[0]
             text = _text_of(self._path(match["name"], caller))
-            return " ".join(part for _, part in _joined_lines(text))
+            return " ".join(part for _, parts in _joined_lines(text) for part in parts)
 
         return _INLINE_CALL.sub(content, statement)
 
@@ -147,22 +163,53 @@ def _text_of(path: Path) -> str:
         raise ValueError(str(error)) from None
 
 
-def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement, with the number of the line on which it starts."""
+def _joined_lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The parts of each statement, with the number of the line on which it starts."""
     first, pending, is_open = 0, [""], False
-    for number, line in enumerate(text.split("\n"), start=1):
-        for index, part in enumerate(_parts_of(line.replace("\xa0", " "))):
+    lines = enumerate(text.replace("\xa0", " ").split("\n"), start=1)
+    for number, line in lines:
+        for index, part in enumerate(_parts_of(line)):
             if not part and not index:
                 continue
             if index or not (is_open or part.startswith(_CONTINUING_STARTS)):
                 if any(pending):
-                    yield first, " ".join(pending).strip()
+                    yield first, pending
                 first, pending = number, []
             pending.append(part.removesuffix("&").strip())
             first = first or number
-            is_open = part.endswith(("&", *_OPEN_ENDS)) or part.lower() == "title"
+            is_open = part.endswith(("&", *_OPEN_ENDS))
+            if part.lower() == "title" and len(pending) == 1:
+                # Its text is the whole of the next line, even if that is empty.
+                pending += _parts_of(next(lines, (0, ""))[1])
     if any(pending):
-        yield first, " ".join(pending).strip()
+        yield first, pending
+
+
+def _check_for_swallowed(parts: list[str], where: str) -> None:
+    """A stray comma or a bare ``title`` can make a statement a part of the one before it.
+
+    Definitions and lists need no check, since they refuse the members that they do not know.
+    """
+    head, *others = parts
+    if command := _IGNORES_ITS_REST.match(head):
+        if command[1] != "print":
+            others.insert(0, re.sub(_STRING, "", head[command.end() :]))
+    elif not _TAKES_NO_LIST.match(head):
+        return
+    before = head
+    for part in (other.strip(", ") for other in others):
+        is_file = _CALL.fullmatch(head) and re.match(r"f[a-z]*\s*=", part)
+        if _STARTS_A_STATEMENT.match(part) and not is_file:
+            problem = f"`{shortened(part)}` is taken as a part of `{shortened(head)}`"
+            if command:
+                warn(
+                    f"{where}: {problem} and has no effect, as in Bmad. If it is meant as a "
+                    "statement, remove the comma before it, or give the title its text."
+                )
+            elif "{" not in before:  # a table has members of its own
+                raise ValueError(f"{problem}. Remove the comma or the & between them.")
+            return
+        before += part
 
 
 def _parts_of(line: str) -> list[str]:

@@ -79,12 +79,12 @@ def radiative_scan(
           no result at all has NaN for numbers.
         - `closed_orbit_spin_tune`, and the orbit tunes `qx`, `qy`, `qzeta` at small amplitudes
     """
+    workers = Workers(executor, checkpoint)
     accuracy = checked_accuracy(line, rtol, max_order, {**options, "energy_loss": energy_loss})
     sizes = checked_sizes(gemitt_x, gemitt_y, sigma_delta)
     energies = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c}
     variables = checked_variables(line, variables, RESULT_COLUMNS)
     require_few_enough(count_points([*energies.values(), *variables.values()]), max_points)
-    workers = Workers(executor, checkpoint)
     plan = Plan.checked(line, accuracy.options, (0, 0, 0), energies, variables)
     job = Job(plan, sizes, accuracy)
     saved = None if checkpoint is None else _checkpoint(checkpoint, line, job)
