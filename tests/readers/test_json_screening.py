@@ -33,7 +33,8 @@ def saved(environment, tmp_path_factory):
 
 
 def refused(content, folder):
-    text = json.dumps(content).replace("CODE", f"open('{folder}/marker', 'w').write('x')")
+    code = f"(lambda: open('{folder}/marker', 'w').write('x'))()"
+    text = json.dumps(content).replace("CODE", code)
     (folder / "ring.json").write_text(text)
     with pytest.raises(xst.SpinError, match="would run as code"):
         xst.load(folder / "ring.json")
@@ -45,7 +46,12 @@ def refused(content, folder):
     "text",
     [
         *("vars['k'] + CODE", "vars[CODE]", "f.sin(CODE)", "f.sin(x=CODE)", "vars['k'][CODE]"),
-        *('f._eval("CODE")', "vars['k'] + \"CODE\"", "[CODE for _ in (1,)]", "(lambda: CODE)()"),
+        *(
+            'f._eval("CODE")',
+            "vars['k'] + \"CODE\"",
+            "[CODE for _ in (1,)]",
+        ),
+        "element_refs['q'].extra_sources[0]",
         *("vars['k'].__class__", "vars['k'].xdeps", "element_refs['q']._manager", "f['sin']"),
         *("element_refs['q'].to_dict('marker')", "element_refs['q'].to_dict", "element_refs['q']"),
         *("element_refs['q'].context.nplike_lib", "f.unknown(1)", "vars['k'] + 9**9**9**9", "k ="),

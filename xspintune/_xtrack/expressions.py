@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+import xobjects as xo
 import xtrack as xt
 
 
@@ -62,7 +63,7 @@ def driven_fields(line: xt.Line) -> dict[int, set[tuple[str, int | None]]]:
 def is_field(cls: type | None, names: list[str]) -> bool:
     """Whether these attributes, one of another, are data in an object of `cls`.
 
-    Methods are not, and nor are the ways from an element to its line, its context or xdeps.
+    Methods are not, and nor are the ways from an element to its line, its C source or xdeps.
     """
     if not names or cls is xt.Line:
         return False
@@ -73,4 +74,5 @@ def is_field(cls: type | None, names: list[str]) -> bool:
         return hasattr(member, "_xofields") and is_field(member, inner)
     if name.startswith("_"):
         return name in stored or name in getattr(cls, "_inverse_rename", ())
-    return name not in ("line", "context", "xdeps") and not callable(getattr(cls, name, None))
+    is_machinery = name in ("line", "xdeps") or hasattr(xo.HybridClass, name)
+    return not is_machinery and not callable(getattr(cls, name, None))

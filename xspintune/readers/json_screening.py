@@ -127,7 +127,8 @@ class _Screen:
         """Whether it is a variable, a field of an element or a particle, or an entry of one."""
         fields: list[str] = []
         while isinstance(node, ast.Attribute):
-            node, fields = node.value, [node.attr, *fields]
+            fields.insert(0, node.attr)
+            node = node.value
         match node:
             case ast.Subscript(ast.Name("vars"), ast.Constant()):
                 return not fields

@@ -45,7 +45,8 @@ def read_json(path: Path, text: str, sequence: str | None) -> tuple[xt.Line, Bea
             f"xtrack cannot rebuild the line in {path} ({type(error).__name__}: {error}). Save it "
             "again with to_json, or install the package and version that its elements come from."
         ) from error
-    if note := printed.getvalue().strip():  # as when the file is from a later version
+    note = printed.getvalue().replace("Done loading line from dict.", "")  # of a line in a line
+    if note := note.strip():  # as when the file is from a later version
         warn(f"{path}: {note.removeprefix('Warning: ')}")
     particle = _xtrack.reference_particle(line)
     return line, None if particle is None else beam_of(particle)
