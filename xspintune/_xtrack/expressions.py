@@ -74,5 +74,6 @@ def is_field(cls: type | None, names: list[str]) -> bool:
         return hasattr(member, "_xofields") and is_field(member, inner)
     if name.startswith("_"):
         return name in stored or name in getattr(cls, "_inverse_rename", ())
-    is_machinery = name in ("line", "xdeps") or hasattr(xo.HybridClass, name)
-    return not is_machinery and not callable(getattr(cls, name, None))
+    is_machinery = name in ("line", "context", "xdeps") or hasattr(xo.HybridClass, name)
+    shared = getattr(cls, name, None)
+    return not (is_machinery or callable(shared) or isinstance(shared, list | dict))
