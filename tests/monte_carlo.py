@@ -1,7 +1,8 @@
 """The depolarization of a beam, by tracking with random photons."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
-from scipy import linalg
 
 from xspintune.numerics import rotations
 from xspintune.studies.electrons.equilibrium import n0_of, over_beam
@@ -43,36 +44,60 @@ def tracked_depolarization(line, n_particles, settling=150, n_turns=300):
     return decay_rate(turns, np.array(losses)[:, kept])
 
 
-def in_short_windows(line, n_particles, n_windows, settling):
-    """The same with less scatter, for energies away from resonances.
+def along_fitted_field(line, n_particles, n_turns, settling):
+    """The same with far less scatter, for small tilts and energies away from resonances.
 
-    Each window of 60 turns starts with the spins along the linearized n, and counts from that.
+    A polynomial field is fitted to the tracked turns, so that a spin along it stays along it on
+    average. What a spin then leaves the field by in one turn is a step of its random walk. The
+    result is a little too high where the polynomials do not hold the field.
     """
-    line.configure_radiation("mean")
-    twiss, names = line.twiss(spin=True), COORDINATES + SPINS
-    centre = np.array([[twiss[name][0]] for name in names])
-    starts = centre + 1e-7 * np.hstack([np.eye(9), -np.eye(9)])
-    probes = line.build_particles(mode="set", **dict(zip(COORDINATES, starts, strict=False)))
-    probes.spin_x, probes.spin_y, probes.spin_z = starts[6:]
-    line.track(probes)
-    matrix = np.subtract(*np.split(values(probes, names), 2, axis=1)) / 2e-7
-    gradient = linalg.solve_sylvester(-matrix[6:, 6:], matrix[:6, :6], matrix[6:, :6])
-    particles, losses = (
-        settled_beam(line, n_particles, settling)[0],
-        np.empty((30, n_windows, n_particles)),
+    places, factors, drives = single_turns(line, n_particles, n_turns, settling)
+    terms = polynomial_terms(places, line.twiss().W_matrix[0])
+    before, after = (each.reshape(len(terms), -1) for each in (terms[:, :-1], terms[:, 1:]))
+    back = before * factors.ravel().conj()
+    field = np.linalg.solve(back @ after.T - before @ before.T, back @ drives.ravel())
+    tilts = np.tensordot(field, terms, axes=1)
+    rates = (np.abs(tilts[1:] - factors * tilts[:-1] - drives) ** 2 / 2).mean(axis=0)
+    return rates.mean(), rates.std() / np.sqrt(len(rates))
+
+
+def single_turns(line, n_particles, n_turns, settling):
+    """The coordinates (6, turns + 1, n), and what each turn does to a spin's complex tilt from n0:
+    it multiplies it by a factor, and adds a drive."""
+    settled, n0 = settled_beam(line, n_particles, settling)
+    places = [values(settled, COORDINATES)[:, settled.state > 0]]
+    twins = dict(zip(COORDINATES, places[0].repeat(2, axis=1), strict=True))
+    particles, tilts = line.build_particles(mode="set", **twins), []
+    seeds = np.random.default_rng(2).integers(1, 4e9, places[0].shape[1], dtype=np.uint32)
+    particles._init_random_number_generator(seeds=seeds.repeat(2))
+    across = rotations.normalized(np.cross(n0, [0, 0, 1]))
+    for _ in range(n_turns):
+        spins = np.where(particles.particle_id % 2, across[:, None], n0[:, None])
+        particles.spin_x, particles.spin_y, particles.spin_z = spins
+        line.track(particles)
+        order = np.argsort(particles.particle_id)
+        places.append(values(particles, COORDINATES)[:, order[::2]])
+        tilts.append((across + 1j * np.cross(n0, across)) @ values(particles, SPINS)[:, order])
+    line.configure_radiation(None)
+    kept, tilts = particles.state[order[::2]] > 0, np.array(tilts)
+    factors = np.exp(1j * np.angle(tilts[:, 1::2]))
+    return np.stack(places, axis=1)[..., kept], factors[:, kept], tilts[:, ::2][:, kept]
+
+
+def polynomial_terms(places, w_matrix, degrees=(6, 4, 2, 0)):
+    """`degrees[d]` is the highest synchrotron degree that goes with the betatron degree d."""
+    modes = np.tensordot(np.linalg.inv(w_matrix), places, axes=1)
+    modes = (modes - modes.mean(axis=(1, 2), keepdims=True)) / modes.std(axis=(1, 2), keepdims=True)
+    return np.array(
+        [
+            modes[[*betatron, *synchrotron]].prod(axis=0)
+            for degree, highest in enumerate(degrees)
+            for betatron in combinations_with_replacement(range(4), degree)
+            if sum(index > 1 for index in betatron) < 2  # the beam is flat
+            for order in range(highest + 1)
+            for synchrotron in combinations_with_replacement((4, 5), order)
+        ]
     )
-
-    def n():
-        return rotations.normalized(
-            centre[6:] + gradient @ (values(particles, COORDINATES) - centre[:6])
-        )
-
-    for window in range(n_windows):
-        particles.spin_x, particles.spin_y, particles.spin_z = n()
-        for step in range(30):
-            line.track(particles, num_turns=2)
-            losses[step, window] = 1 - (n() * values(particles, SPINS)).sum(axis=0)
-    return decay_rate(2 * np.arange(9, 30), losses[9:].reshape(21, -1))
 
 
 def decay_rate(times, losses):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
-from monte_carlo import tracked_depolarization
+from monte_carlo import along_fitted_field, tracked_depolarization
 from rings import advanced, state_of
 from scipy import constants
 
@@ -42,10 +42,17 @@ def test_the_depolarization_equals_monte_carlo_tracking(references):
     result = xst.derbenev_kondratenko(line, gemitt_y=0)  # the natural beam, as it was tracked
     rate = 1 / result.buildup_time - 1 / result.buildup_time_no_depolarization
     per_turn = rate * line.get_length() / constants.c
-    # The formula is of first order in the loss, and this ring radiates 3.4% of its energy a turn.
-    joint_error = np.hypot(expected["error"], per_turn * result.energy_loss / ENERGY)
     assert result.converged
-    assert per_turn == pytest.approx(expected["depolarization_per_turn"], abs=joint_error)
+    assert per_turn == pytest.approx(expected["depolarization_per_turn"], abs=expected["error"])
+
+
+def test_the_error_covers_the_terms_of_higher_order_in_the_radiation():
+    line = fast_damping_ring()
+    result, period = xst.derbenev_kondratenko(line), line.get_length() / constants.c
+    tracked, error = along_fitted_field(line, n_particles=400, n_turns=100, settling=120)
+    own_error = period * result.buildup_time_error / result.buildup_time**2
+    assert own_error + error < 0.035 * tracked
+    assert period / result.depolarization_time == pytest.approx(tracked, abs=own_error + error)
 
 
 def test_on_a_sideband_the_result_is_flagged_and_still_equals_tracking():

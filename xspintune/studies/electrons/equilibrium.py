@@ -29,6 +29,10 @@ _OF_BENDS = f"{_MOSTLY} the inside of long bends. Cut them into slices, or raise
 _OF_FIELD = f"{_MOSTLY} a field that tilts too far from n0 to be found. Move away from resonances."
 _OF_EDGE = f"{_MOSTLY} a resonance beyond the outermost tori."
 _OF_ORBIT = f"{_MOSTLY} an orbital resonance that blows the beam up. Move the tunes."
+_OF_RADIATION = f"{_MOSTLY} the formula itself, which is of first order in the radiation. Raise rtol."
+# The diffusion's relative error, over the share of its energy that the beam radiates in a turn. It
+# is twice what tracking has shown.
+_OF_LOSS_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -153,6 +157,7 @@ def over_beam(model: TurnModel, rough: TurnModel, accuracy: Accuracy) -> Equilib
     # Damping is followed only to first order in the share of its energy that a particle radiates.
     of_damping = constants.damping.sum() * crossing.share * mean.diffusion
     errors[f"{_MOSTLY} the strong damping at {crossing.name}."] = mean.errors(0, of_damping)
+    mean, errors[_OF_RADIATION] = _with_further_radiation(mean, constants, rtol)
     if not integrator.holds_the_swing:
         errors[_of_swing(integrator.swing)] = np.full(2, np.inf)
 
@@ -179,6 +184,23 @@ def on_first_grid(integrator: BeamIntegrator, other: TurnModel, options: Options
         return integrator.field(integrator.with_all_excitation(other, basis), basis, frame).mean
     except TorusError:
         return integrator.first.mean._replace(diffusion=2 * integrator.first.mean.rate)
+
+
+def _with_further_radiation(
+    mean: Integrals, constants: Constants, rtol: float
+) -> tuple[Integrals, np.ndarray]:
+    """Return the integrals with the photons from the beam's width, and the errors of the formula.
+
+    Those photons flip spins both ways, and depolarize about as a bend's do. They also change the
+    emittances a little, so all that they add to the diffusion counts as its error.
+    """
+    share = constants.quadrupole_share
+    error = (share + _OF_LOSS_SHARE * constants.loss_share) * mean.diffusion
+    if share <= NOTICEABLE * rtol:
+        return mean, mean.errors(0, error + share * mean.flipping)
+    flipping, diffusion = (1 + share) * mean.flipping, (1 + share) * mean.diffusion
+    mean = mean._replace(flipping=flipping, diffusion=diffusion)
+    return mean, mean.errors(0, error)
 
 
 def _beyond(bounded: Integrals, raw: Integrals) -> np.ndarray:

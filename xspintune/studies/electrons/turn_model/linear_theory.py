@@ -4,6 +4,7 @@ import numpy as np
 
 from ....numerics import rotations
 from .bends import DIFFUSION, PLACE_WEIGHTS, Geometry
+from .natural_beam import quadrupole_share
 from .photon_kicks import Transport, block_moments, paths_inside, response
 from .tracked_model import Constants, RadiatingRing
 
@@ -35,6 +36,8 @@ def constants_of(radiating: RadiatingRing) -> Constants:
         linear=block_moments(bends.geometry, at_bends)[0],
         bend_errors=_scaled_bend_errors(bends.geometry, at_bends, matrix, radiating.n0),
         to_line_start=radiating.to_line_start,
+        loss_share=bends.energy_loss / ring.twiss.particle_on_co.energy0[0],
+        quadrupole_share=quadrupole_share(bends, radiating.emittances),
     )
 
 

@@ -12,6 +12,8 @@ import xtrack as xt
 from ....torus.normal_form import Ring
 from .bends import PLACE_WEIGHTS, PLACES, Bends
 
+_MEAN_CUBE = np.sqrt(8 / np.pi)  # ⟨|x|³⟩/σ³ of a flat Gaussian beam; a round one has 17% less
+
 
 class Radiation(NamedTuple):
     """For each mode, the share of its amplitude that a turn damps away, and the action in metres
@@ -45,6 +47,16 @@ def radiation_of(ring: Ring, bends: Bends) -> tuple[Radiation, np.ndarray]:
     trace += strength[rows, None] * _from_fields(twiss, w_matrix, kappa[rows], rows, steps, inside)
     total = trace.sum(axis=0) + _from_thin_edges(twiss, w_matrix, strength[:, None] * kappa)
     return Radiation(_by_mode(total) / 2, excitation.sum(axis=0)), excitation
+
+
+def quadrupole_share(bends: Bends, emittances: np.ndarray) -> float:
+    """Return what the beam's width in the quadrupoles adds to ∮|κ|³ds, as a share of it."""
+    twiss = bends.twiss
+    squares = (twiss.W_matrix[:, 0:3:2] ** 2 * emittances.repeat(2)).sum(axis=(1, 2))
+    rows = np.flatnonzero((twiss.k1l != 0) & (twiss.angle == 0) & (twiss.length > 0))
+    widths, lengths = np.sqrt((squares[rows] + squares[rows + 1]) / 2), twiss.length[rows]
+    added = _MEAN_CUBE * (np.abs(twiss.k1l[rows]) * widths / lengths) ** 3 @ lengths
+    return float(added / (np.abs(twiss.rad_int_kappa) ** 3 @ twiss.length))
 
 
 def _from_fields(

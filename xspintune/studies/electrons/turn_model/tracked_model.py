@@ -60,6 +60,8 @@ class Constants(NamedTuple):
     linear: np.ndarray  # the moments
     bend_errors: np.ndarray  # of b·∂n/∂δ and (11/18)|∂n/∂δ|² in the linear theory, over their scale
     to_line_start: np.ndarray = np.eye(3)
+    loss_share: float = 0.0  # of its energy, that the beam radiates in a turn
+    quadrupole_share: float = 0.0  # of ∮|κ|³ds, from the beam's own width in the quadrupoles
 
     @property
     def has_natural_size(self) -> np.ndarray:
