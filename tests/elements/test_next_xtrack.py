@@ -108,9 +108,19 @@ from xsuite import PREBUILT_KERNELS_LOCATION, get_suitable_kernel  # as xtrack d
     assert "xsuite cannot be imported" in run.stderr  # since xcoll still names those classes
 
 
-def test_the_xsuite_packages_are_bounded():
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+def test_a_lost_private_attribute_is_named(monkeypatch):
+    monkeypatch.setattr(xt, "__version__", "1.0")
+    assert _xtrack.missing_internals() == []
+    monkeypatch.delattr(xt.Environment, "_get_drift")
+    with pytest.warns(xst.SpinWarning, match="xtrack 1.0 lacks Line.env._get_drift, .*Upgrade"):
+        compatibility.warn_of_missing_internals()
+
+
+def test_no_later_xsuite_is_downgraded_and_ci_runs_the_oldest():
+    root = Path(__file__).parents[2]
+    project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))
     bounds = {r.name: r.specifier for r in map(Requirement, project["project"]["dependencies"])}
     for name in ("xtrack", "xpart", "xobjects", "xdeps", "xsuite"):
-        assert {bound.operator for bound in bounds[name]} == {">=", "<"}
-    assert compatibility.DEVELOPED_WITH in bounds["xtrack"]
+        assert [bound.operator for bound in bounds[name]] == [">="]
+    (oldest,) = bounds["xsuite"]
+    assert f"xsuite=={oldest.version}" in (root / ".ci" / "run").read_text("utf-8")

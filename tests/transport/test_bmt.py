@@ -1,6 +1,7 @@
 """Corrected elements against the Thomas-BMT equation, integrated in Cartesian coordinates."""
 
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ import xtrack as xt
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
+from xspintune.elements import element_classes
 from xspintune.transport import complete_spin_transport
+
+DATA = Path(__file__).parents[1] / "data"
 
 
 class Beam(NamedTuple):
@@ -292,6 +296,36 @@ def test_solenoids(beam):
         assert_agrees(tracked(elements, beam), expected, 1e-7)
     off_axis = through_solenoid(solenoid_field(2, 0.4, 0.4, x0=3e-3), beam)
     assert_agrees(tracked([xt.UniformSolenoid(length=2, ks=0.4, x0=3e-3)], beam), off_axis, 2e-7)
+
+
+@pytest.mark.parametrize("version", ["0.118.4", "0.119.2"])
+def test_a_solenoid_that_was_completed_with_any_xtrack(version):
+    """These two versions turn the spin otherwise, since the vector potential changed its sign."""
+    saved = xt.json.load(DATA / f"solenoid_xtrack_{version}.json")
+    line = xt.Line.from_dict(saved, classes=element_classes, with_progress=False)
+    particle = line.build_particles(**RAY, spin_x=SPIN[0], spin_y=SPIN[1], spin_z=SPIN[2])
+    line.track(particle)
+    expected = through_solenoid(solenoid_field(2, 0.4, 0.4), PROTON)
+    assert np.linalg.norm(spin_of(particle) - expected) < 1e-7
+
+
+@pytest.mark.filterwarnings("ignore:The `Solenoid` element is deprecated")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: xt.UniformSolenoid(length=2, ks=0.4),
+        lambda: xt.VariableSolenoid(length=2, ks_profile=[0.4, 0.4]),
+        lambda: xt.Solenoid(length=2, ks=0.4),
+    ],
+)
+def test_another_charge_meets_the_solenoid_field_that_its_orbit_shows(build):
+    """Solenoids heed chi only from xtrack 0.120 on."""
+    charge = {"chi": 0.5, "charge_ratio": 0.5}
+    parallel, _ = tracked([build()], PROTON, {"x": 1e-6, **charge})
+    ks = round(-np.arctan2(parallel.y[0], parallel.x[0]), 6)  # the beam turns by ks * length / 2
+    assert ks in (0.2, 0.4)
+    expected = through_solenoid(solenoid_field(2, ks, ks), PROTON)
+    assert_agrees(tracked([build()], PROTON, {**RAY, **charge}), expected, 1e-7)
 
 
 @every_beam

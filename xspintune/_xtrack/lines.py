@@ -2,12 +2,36 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 import xtrack as xt
 from xtrack.line import _is_collective
 
 from .elements import parent_name
+
+# What this package reads of a line that has a tracker.
+_INTERNALS = """
+    _element_dict _element_names_unique _extra_config _particle_ref _buffer _context
+    _radiation_model _beamstrahlung_model _bhabha_model _xdeps_manager.tasks env._get_drift
+    env._lines_weakrefs env._xdeps_vref._owner env._xdeps_fref._owner._funcs
+    config.XTRACK_MULTIPOLE_NO_SYNRAD tracker.track_flags.XS_FLAG_KILL_CAVITY_KICK
+    tracker._tracker_data_base.line_length tracker._tracker_data_base.element_s_locations
+    tracker._tracker_data_base._element_ref_data.elements
+"""
+
+
+def missing_internals() -> list[str]:
+    """The private attributes of a line that we use and that this xtrack does not have."""
+    line = xt.Line([xt.Marker()])
+    line.build_tracker(compile=False)
+    missing = []
+    for path in _INTERNALS.split():
+        try:
+            attrgetter(path)(line)
+        except AttributeError:
+            missing.append(f"Line.{path}")
+    return missing
 
 
 def element_dict(line: xt.Line) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Our beam elements. Importing them puts the kernel cache into xsuite's kernel look-up."""
 
-from .compatibility import require_correctable
+from .compatibility import require_correctable, warn_of_missing_internals
 from .correction import SpinCorrection
 from .helical_dipole import HelicalDipole, ThickSliceHelicalDipole
 from .rotator import SpinRotator
@@ -14,3 +14,4 @@ element_classes: tuple[type, ...] = (
 )
 
 serve_from_cache(element_classes, require_correctable)
+warn_of_missing_internals()

@@ -1,4 +1,4 @@
-"""Refusing to correct a class that the installed xtrack has changed."""
+"""This module checks that the installed xtrack still is what we rely on."""
 
 import contextlib
 import functools
@@ -11,7 +11,7 @@ from typing import Any
 import xtrack as xt
 
 from .. import _xtrack
-from ..errors import SpinError
+from ..errors import SpinError, warn
 from ..files.kernel_cache import cache_folder
 from . import closed_forms
 from .correction import SpinCorrection
@@ -19,12 +19,22 @@ from .parents import FAMILIES, PARENTS
 from .required_fields import missing_fields
 from .tracker_cache import digest_of_headers
 
-DEVELOPED_WITH = "0.118.4"
+DEVELOPED_WITH = "0.119.2"
+_REMEDY = f"Upgrade xspintune, or install xsuite 0.69.2, which has xtrack {DEVELOPED_WITH}"
 # The closed forms are tracked with the line's kernel if possible. Other settings may
 # freeze coordinates.
 _HARMLESS_SETTINGS = ("XTRACK_USE_EXACT_DRIFTS",)
 _testing = threading.local()
 _passed: set[Path] = set()
+
+
+def warn_of_missing_internals() -> None:
+    """Name the private attributes that another xtrack lacks, before an analysis trips over one."""
+    if xt.__version__ != DEVELOPED_WITH and (missing := _xtrack.missing_internals()):
+        warn(
+            f"xtrack {xt.__version__} lacks {', '.join(missing)}, so the parts of xspintune that "
+            f"need this will fail. {_REMEDY}."
+        )
 
 
 def require_correctable(classes: Iterable[type], config: Mapping[str, Any]) -> None:
@@ -70,5 +80,5 @@ def _digest_of_both_sides() -> str:
 def _incompatible(cls: type, cause: str) -> SpinError:
     return SpinError(
         f"xspintune cannot correct the spin transport of the class {cls.__name__} in xtrack "
-        f"{xt.__version__}: {cause}. Upgrade xspintune, or install xtrack {DEVELOPED_WITH}."
+        f"{xt.__version__}: {cause}. {_REMEDY}."
     )

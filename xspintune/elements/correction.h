@@ -153,9 +153,17 @@ void xst_correct(LocalParticle* part, XstReplay const* replay, double accuracy,
         last->of_xtrack = xst_retrace(&last->passage, replay, &probe, backwards);
         XstSpecies const species = {
             1. + exit->delta, xst_gamma(part), exit->anomalous_magnetic_moment, exit->chi};
-        last->right = f->family == XST_RF
-            ? xst_rf_rotation(&last->passage.entry, exit, species)
-            : xst_magnet_rotation(model, &species, &last->passage, accuracy);
+        if (f->family == XST_RF) {
+            last->right = xst_rf_rotation(&last->passage.entry, exit, species);
+        } else if (model->is_solenoid && species.chi != 1.) {
+            XstModel own = *model;
+            double const share = xst_solenoid_share(part);
+            own.body.ks_entry *= share;
+            own.body.ks_exit *= share;
+            last->right = xst_magnet_rotation(&own, &species, &last->passage, accuracy);
+        } else {
+            last->right = xst_magnet_rotation(model, &species, &last->passage, accuracy);
+        }
     }
     spin = backwards ? xst_in_frame(last->of_xtrack, xst_rotated(xst_inverse(last->right), spin))
         : xst_rotated(last->right, xst_in_frame(last->of_xtrack, spin));

@@ -43,7 +43,9 @@ double xst_main_strength(XstFields const* f, double const* normal, double const*
 
 GPUFUN
 double xst_taper(XstFields const* f) {
-    return 1. + (f->radiation_flag || f->family == XST_EDGE ? f->delta_taper : 0.);
+    // xtrack tapers a dipole edge only in its linear model, and then also without radiation.
+    int const is_tapered = f->family == XST_EDGE ? f->model == XST_EDGE_LINEAR : f->radiation_flag;
+    return 1. + (is_tapered ? f->delta_taper : 0.);
 }
 
 GPUFUN

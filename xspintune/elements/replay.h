@@ -9,6 +9,7 @@
 enum { XST_DEFAULT = 0, XST_BEND_KICK_BEND = 2, XST_ROT_KICK_ROT = 3 };
 enum { XST_YOSHIDA_6 = 2, XST_NO_INTEGRATOR = 99 };
 enum { XST_EXACT_ARC = 4, XST_KICKED_ARC = 7 };  // the drifts of those two models
+enum { XST_SOLENOID_DRIFT = 6 };
 // Not zero, which keeps the tapering, and not the number of any model of radiation.
 #define XST_TAPER_WITHOUT_RADIATION 99
 // Up to this angle, the exact arc stands in for xtrack's default, at a fraction of its cost. Their
@@ -190,6 +191,19 @@ XstFrame xst_retrace(XstPassage* passage, XstReplay const* replay, XstProbe* pro
     }
     if (replay->n_steps || !model->has_body) return of_bend;
     return xst_replay_spins(replay, XST_BODY, probe, &passage->inside_entry, 0);
+}
+
+// The share of a solenoid's ks that acts on this particle: chi from xtrack 0.120 on, and 1 before.
+// It shows in the vector potential that a solenoid leaves.
+GPUFUN
+double xst_solenoid_share(LocalParticle* part) {
+    XstProbe probe;
+    xst_make_probe(&probe, part);
+    probe.state.x = 1e-3;
+    probe.state.y = probe.state.px = probe.state.py = 0.;
+    track_magnet_drift_single_particle(
+        &probe.view, 1e-3, 0., 0., 2., 0., 0., 0., XST_SOLENOID_DRIFT);
+    return probe.state.ay / probe.state.x;
 }
 
 GPUFUN

@@ -55,7 +55,7 @@ XstVector xst_field(XstBody const* body, double chi, double x, double y, double 
     double const by = straight.y + h * (body->normal[0] * x + k1 * (x * x - 0.5 * y * y));
     double const bx = straight.x + h * k1 * x * y;
 
-    // xtrack's solenoids act alike on every charge-to-mass ratio.
+    // The solenoid field is already the particle's own, from xst_solenoid_share.
     double const rise = body->ks_exit - body->ks_entry;
     double const radial = rise == 0. ? 0. : -0.5 * rise / body->length;
     return (XstVector){
