@@ -4,6 +4,7 @@ from .classes import *
 from .elements import *
 from .expressions import *
 from .lines import *
+from .links import *
 from .pickling import *
 from .radiation import *
 from .tracking import *

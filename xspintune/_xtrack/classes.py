@@ -92,52 +92,7 @@ def reference_to_any(name: str, classes: Iterable[Any]) -> type:
     return type(name, (xo.UnionRef,), {"_reftypes": [cls._XoStruct for cls in classes]})
 
 
-class LinkedToParent:
-    """Mixin for an element with a field ``_parent``, which each new tracker points to the element
-    called ``parent_name``, as it does for slices.
-
-    Python sees only the parent's bare data there, so tables take no length or strength from it.
-    """
-
-    allow_rot_and_shift = False
-    rot_and_shift_from_parent = False
-    _rename = {"_parent": "_link"}
-    _skip_in_to_dict = ["_parent"]
-    _force_moveable = True
-    _followed: tuple[Any, Any] = None, None
-    _xobject: Any
-    parent_name: str
-
-    @property
-    def _parent(self) -> Any:
-        # xtrack's tables ask for it hundreds of times, and following the pointer is slow.
-        if self._followed[0] is not self._xobject:
-            self._followed = self._xobject, self._xobject._parent
-        return self._followed[1]
-
-    @_parent.setter
-    def _parent(self, element: Any) -> None:
-        self._xobject._parent, self._followed = element._xobject, (None, None)
-
-    def _unlinked(self, **where: Any) -> Any:
-        # A plain copy would drag a copy of the parent along.
-        data = self._xobject
-        names = (field.name for field in data._fields if field.name != "_parent")
-        return type(data)(**{name: getattr(data, name) for name in names}, **where)
-
-    def move(self, **where: Any) -> None:
-        self._xobject = self._unlinked(**where)
-
-    def copy(self, **where: Any) -> Any:
-        if where.get("_buffer") is None and where.get("_context") is None:
-            where["_context"] = self._xobject._buffer.context
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _followed=(None, None), _xobject=self._unlinked(**where))
-        return twin
-
-    def __getstate__(self) -> Any:
-        return xt.BeamElement.__getstate__(self), self.parent_name
-
-    def __setstate__(self, state: Any) -> None:
-        data, self.parent_name = state
-        xt.BeamElement.__setstate__(self, data)
+def register_classes(classes: Iterable[type]) -> None:
+    """Let xtrack clone these element classes and load them from JSON, as it does its own."""
+    xt.line._ALLOWED_ELEMENT_TYPES_IN_NEW.extend(classes)
+    xt.line.element_classes += tuple(classes)

@@ -87,6 +87,18 @@ def spin_is_on(line: xt.Line) -> bool:
     return not line.config.get("XTRACK_MULTIPOLE_NO_SYNRAD", False)
 
 
+def switch_spin_on(line: xt.Line) -> None:
+    """A line that radiates also gets back the tracker which xtrack's tapering asks for."""
+    line.configure_spin("auto")
+    if line._radiation_model:
+        ensure_tracker(line)
+
+
+def radiation_flag_for(line: xt.Line) -> int:
+    """The flag that the line's ``configure_radiation`` has given to its magnets."""
+    return (None, "mean", "quantum", "quantum-kick").index(line._radiation_model)
+
+
 def collective_names(line: xt.Line) -> list[str]:
     return [name for name in line.element_names if _is_collective(line._element_dict[name], line)]
 

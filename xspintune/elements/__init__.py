@@ -1,5 +1,6 @@
-"""Our beam elements. Importing them puts the kernel cache into xsuite's kernel look-up."""
+"""These are our beam elements. Importing them makes them and the kernel cache known to xsuite."""
 
+from .. import _xtrack
 from .compatibility import require_correctable, warn_of_missing_internals
 from .correction import SpinCorrection
 from .helical_dipole import HelicalDipole, ThickSliceHelicalDipole
@@ -15,3 +16,4 @@ element_classes: tuple[type, ...] = (
 
 serve_from_cache(element_classes, require_correctable)
 warn_of_missing_internals()
+_xtrack.register_classes(element_classes)

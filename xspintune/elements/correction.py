@@ -6,7 +6,7 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import _xtrack
-from . import parents
+from . import neighbours, parents
 from .base import FORMAT_VERSION, SpinElement, headers
 
 DEFAULT_ACCURACY = 1e-6
@@ -35,7 +35,8 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
     Parameters
     ----------
     parent_name : str
-        The element that it follows.
+        The element that it was made for. In a tracker it follows whichever element stands before
+        it, so it stays right when xtrack clones or replaces that one.
     accuracy : float
         As in ``complete_spin_transport``.
     is_exit_edge : bool
@@ -56,6 +57,7 @@ class SpinCorrection(SpinElement, _xtrack.LinkedToParent, xt.BeamElement):
         "format_1_edges": xo.Int64,
     }
     implied_by_format_1 = {"format_1_edges": True}
+    parent_place = staticmethod(neighbours.parent_place)
     _extra_c_sources = [
         *headers("algebra", "particle"),
         "#ifndef XTRACK_MULTIPOLE_NO_SYNRAD",

@@ -10,6 +10,7 @@ from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError, warn
 from ..transport import complete_spin_transport, declare_spin_transparent
+from ..transport.edits import past_correction
 from ..transport.layout import Layout
 from ..transport.transparent import declared, origins
 from .cut_trial import Cutter, CutTrial, difference, kicks_field, refine
@@ -31,7 +32,7 @@ def cut(line: xt.Line, index: int, s: float) -> None:
     """Cut the element at `index` at the position `s`, or refuse and leave the line as it is."""
     name, names = line.element_names[index], line.element_names
     element = _xtrack.resolved(line, name)
-    following = _xtrack.resolved(line, names[(index + 1) % len(names)])
+    last = _xtrack.resolved(line, names[(past_correction(line, index + 1) - 1) % len(names)])
     if isinstance(element, xt.Drift):
         # xtrack would replace a drift that it has named itself by two plain ones.
         is_plain = element.model == "adaptive" and not _xtrack.driven_fields(line)[id(element)]
@@ -70,8 +71,8 @@ def cut(line: xt.Line, index: int, s: float) -> None:
     if kicks:
         refine(trial.magnet, kicks)
     cutter(line, index, s)
-    if isinstance(following, SpinCorrection):  # it stands for the whole magnet, not for its parts
-        complete_spin_transport(line, following.accuracy)
+    if isinstance(last, SpinCorrection):  # it stands for the whole magnet, not for its parts
+        complete_spin_transport(line, last.accuracy)
 
 
 def _keeps_the_field(trial: CutTrial, cutter: Cutter, with_knobs: bool = True) -> bool:

@@ -85,6 +85,9 @@ def insert_row(line: xt.Line, name: str, at: str | float, row: Row) -> None:
     # All that can fail lies behind us.
     line.discard_tracker()
     _xtrack.element_dict(line).update(new)
+    for part in row:
+        if isinstance(part, Magnet):
+            new[part.name].radiation_flag = _xtrack.radiation_flag_for(line)
     for element, fields in knobs.items():
         for field, value in fields.items():
             if is_ref(value):
@@ -92,7 +95,7 @@ def insert_row(line: xt.Line, name: str, at: str | float, row: Row) -> None:
     line.element_names = [*layout.names[:first], *names, *layout.names[last + 1 :]]
     if correction := next((e for e in layout.elements if isinstance(e, SpinCorrection)), None):
         place_corrections(Layout(line), correction.accuracy)
-    line.configure_spin("auto")
+    _xtrack.switch_spin_on(line)
 
 
 def _start(layout: Layout, s: np.ndarray, at: str | float, length: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import xtrack as xt
 from xdeps.refs import is_ref
 
-from .._xtrack import value_of
+from .._xtrack import switch_spin_on, value_of
 from ..elements import SpinRotator
 from ..elements.rotator import unit_vector
 from ..errors import SpinError
@@ -53,7 +53,7 @@ def insert_snake(
         if is_ref(value):
             setattr(line.element_refs[name], field, value)
     line.element_names = [*line.element_names[:index], name, *line.element_names[index:]]
-    line.configure_spin("auto")
+    switch_spin_on(line)
 
 
 def _axis_fields(line: xt.Line, axis: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError
+from ..transport.edits import past_correction
 
 # For each tracker: the second line, its decelerating cavities, and the places that it adds.
 _built: "WeakKeyDictionary[xt.Tracker, tuple[xt.Line, list[xt.Cavity], list[int]]]"
@@ -51,9 +52,13 @@ def _with_decelerators(line: xt.Line) -> tuple[xt.Line, list[xt.Cavity], list[in
         decelerators.insert(0, xt.Cavity(phase=-np.pi / 2, _buffer=buffer))
         new = {(name := f"energy loss {index}"): decelerators[0]}
         # The loss must undo the cavity's rotation of spins too, where the cavity has one.
-        if isinstance(elements[names[(index + 1) % len(names)]], SpinCorrection):
+        place = past_correction(line, index + 1)
+        if place > index + 1:
             new[f"{name} correction"] = SpinCorrection(name, _buffer=buffer)
-        names[index + len(new) : index + len(new)] = new
+        if place > len(line.element_names):  # the cavity's own correction starts the line
+            place = index + 1
+            new = {f"{name} cavity": SpinCorrection(names[index], _buffer=buffer), **new}
+        names[place:place] = new
         added.update(new)
     elements.pop("energy_program", None)
     places = [index for index, name in enumerate(names) if name in added]

@@ -8,11 +8,11 @@ import xobjects as xo
 import xtrack as xt
 
 from .. import _xtrack
-from ..elements import SpinCorrection
 from ..errors import ParticleLostError, SpinError, warn
 from ..lines.lost_particles import require_alive
 from ..lines.names import element_index, require_line
 from ..numerics import rotations
+from ..transport.edits import past_correction, require_corrections_in_place
 from .line_with_loss import with_energy_loss
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
@@ -49,6 +49,7 @@ def require_trackable(line: xt.Line) -> None:
             f"The line has collective elements ({', '.join(_xtrack.collective_names(line)[:3])}), "
             "and the method is for single particles. Remove them, or freeze their fields."
         )
+    require_corrections_in_place(line)
     if not isinstance(_xtrack.context_of(line), xo.ContextCpu):
         raise SpinError("The line is on a GPU. Use line.copy(_context=xo.ContextCpu()).")
     if _xtrack.radiation_is_on(line) or _xtrack.any_element_radiates(line):
@@ -89,8 +90,7 @@ class Turn:
         self.start = 0 if at is None else element_index(line, at) % len(line.element_names)
         self.n_elements = len(line.element_names)
         # Just before a correction, the spins are not yet right.
-        if isinstance(_xtrack.resolved(line, line.element_names[self.start]), SpinCorrection):
-            self.start = (self.start + 1) % self.n_elements
+        self.start = past_correction(line, self.start) % self.n_elements
         particle = _xtrack.reference_particle(line)
         self.reference = {name: np.ravel(getattr(particle, name))[0].item() for name in _REFERENCE}
         self.momenta = np.full(self.n_elements + 1, self.reference["p0c"])

@@ -52,20 +52,21 @@ def complete_spin_transport(line: xt.Line, accuracy: float = DEFAULT_ACCURACY) -
     place_corrections(layout, float(accuracy))
     for refinement in finer.values():
         refinement.apply()
-    line.configure_spin("auto")
+    _xtrack.switch_spin_on(line)
     return table
 
 
 def place_corrections(layout: Layout, accuracy: float) -> None:
-    """Add the corrections that the layout's line lacks, and drop those that do not fit."""
+    """Put a correction right after each element that needs one, and drop those that do not fit."""
     outdated = layout.with_other_accuracy(accuracy)
-    dropped = {*layout.misplaced, *outdated.values()}
     names: list[str] = []
     new_elements: dict[str, SpinCorrection] = {}
     for index, name in enumerate(layout.names):
-        if index not in dropped:
+        if not isinstance(layout.elements[index], SpinCorrection):
             names.append(name)
-        if index in outdated or (index in layout.mendable and index not in layout.corrections):
+        if index in layout.corrections and index not in outdated:
+            names.append(layout.names[layout.corrections[index]])
+        elif index in layout.mendable:
             names.append(_correction_for(layout, index, accuracy, new_elements))
     # All that can fail lies behind us.
     if names != layout.names:

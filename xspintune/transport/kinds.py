@@ -1,26 +1,15 @@
 """Sorting elements by what their spin transport needs."""
 
-import re
 from typing import Any
 
 import xtrack as xt
 
 from ..elements import SpinCorrection, SpinRotator
 from ..elements.helical_dipole import HELICES
+from ..elements.neighbours import is_passive as is_passive
 from ..elements.parents import FAMILIES, PARENTS
 
 BENDS = (xt.Bend, xt.RBend, xt.Magnet)
-_PASSIVE_NAMES = r"Drift.*|.*Limit.*|.*Monitor|.*Device|Marker|SyncTime|ZetaShift|TimeDelay"
-_PASSIVE = {
-    cls
-    for name, cls in vars(xt).items()
-    if isinstance(cls, type) and re.fullmatch(_PASSIVE_NAMES, name)
-}
-
-
-def is_passive(element: Any) -> bool:
-    """Whether this is one of xtrack's elements that leave both direction and spin alone."""
-    return type(element) in _PASSIVE
 
 
 def needs_no_check(element: Any) -> bool:

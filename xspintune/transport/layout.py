@@ -40,7 +40,7 @@ class Layout:
     corrections : dict
         For each element that a correction does follow, the index of that correction.
     misplaced : list
-        Corrections that an edit of the line has parted from their element.
+        Corrections that an edit of the line has left without an element that they fit.
     others : list
         Elements that may steer a particle and that no correction can follow.
     """
@@ -129,15 +129,19 @@ class Layout:
         for index, correction in enumerate(self.elements):
             if not isinstance(correction, SpinCorrection):
                 continue
-            parent = next((i for i in self.walk(index, -1) if not self._is_gapless(i)), index)
-            if self.names[parent] == correction.parent_name and self._fits(correction, parent):
+            parent = correction.parent_place(self.elements, index)
+            if parent is not None and self._fits(correction, parent):
                 self.corrections[parent] = index
             else:
                 self.misplaced.append(index)
 
     def _fits(self, correction: SpinCorrection, parent: int) -> bool:
+        element, named = self.elements[parent], _xtrack.whole_of(self.line, correction)
+        if element is not named:  # a clone or a replacement will do, but not a part of it
+            is_as_large = getattr(element, "weight", None) == getattr(named, "weight", None)
+            return is_as_large and Surroundings.of(correction) == self.mendable.get(parent)
         # Only these classes depend on their surroundings, and reading fields takes time.
-        if not isinstance(self.elements[parent], (xt.DipoleEdge, xt.VariableSolenoid)):
+        if not isinstance(element, (xt.DipoleEdge, xt.VariableSolenoid)):
             return True
         return Surroundings.of(correction) == self._surroundings(parent)
 

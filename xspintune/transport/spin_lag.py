@@ -8,6 +8,7 @@ import xtrack as xt
 
 from .. import _xtrack
 from . import kinds
+from .edits import spoilt_corrections
 from .layout import Layout
 from .probes import Species, lag, snapshot, spin_pairs
 
@@ -24,12 +25,8 @@ def transport_warning(line: xt.Line, twiss: Any, actions: Sequence[float]) -> st
     actions (jx, jy, jzeta) are in metres. At most one turn of a few particles is tracked.
     """
     layout = Layout(line)
-    if layout.misplaced:
-        parent = layout.elements[layout.misplaced[0]].parent_name
-        return (
-            f"The line was edited after its spin transport was completed, first at {parent!r}. "
-            "Call xst.complete_spin_transport(line) again."
-        )
+    if complaint := spoilt_corrections(layout):  # by a change of fields, since the tracker was made
+        return complaint
     indices = np.array(layout.uncorrected(), dtype=int)
     if len(indices) == 0:
         return None

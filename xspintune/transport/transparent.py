@@ -1,5 +1,6 @@
 """Elements that the user wants left as they are."""
 
+import re
 from collections.abc import Iterable
 
 import xtrack as xt
@@ -20,7 +21,8 @@ def declare_spin_transparent(line: xt.Line, names: str | Iterable[str]) -> None:
     ----------
     line : xt.Line
     names : str or several
-        Element names. Each stands for all its occurrences, replicas and slices.
+        Element names. Each stands for all its occurrences, replicas and slices, and for the clones
+        that ``line.replace_all_repeated_elements`` puts in its place.
     """
     require_line(line)
     chosen = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -40,7 +42,18 @@ def declare_spin_transparent(line: xt.Line, names: str | Iterable[str]) -> None:
 
 
 def declared(line: xt.Line) -> set[str]:
-    return set(line.metadata.get("xspintune", {}).get("spin_transparent", ()))
+    """The declared names, and those of the numbered clones that have taken their places."""
+    names = set(line.metadata.get("xspintune", {}).get("spin_transparent", ()))
+    if not names:
+        return names
+    present = {origin for name in set(line.element_names) for origin in origins(line, name)}
+    for name, element in _xtrack.element_dict(line).items():
+        prototype = getattr(element, "prototype", None)
+        if prototype is None or prototype in present or names.isdisjoint(origins(line, prototype)):
+            continue
+        if re.fullmatch(rf"{re.escape(prototype)}[\W_]+\d+", name):
+            names.add(name)
+    return names
 
 
 def origins(line: xt.Line, name: str) -> list[str]:
@@ -53,12 +66,14 @@ def origins(line: xt.Line, name: str) -> list[str]:
 
 
 def _drop_corrections(line: xt.Line) -> None:
-    transparent = declared(line)
+    transparent, names = declared(line), line.element_names
+    elements = [_xtrack.resolved(line, name) for name in names]
     kept = [
         name
-        for name in line.element_names
-        if not isinstance(_xtrack.resolved(line, name), SpinCorrection)
-        or transparent.isdisjoint(origins(line, name))
+        for index, (name, element) in enumerate(zip(names, elements, strict=True))
+        if not isinstance(element, SpinCorrection)
+        or (parent := element.parent_place(elements, index)) is None
+        or transparent.isdisjoint(origins(line, names[parent]))
     ]
     if len(kept) < len(line.element_names):
         line.discard_tracker()

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import xtrack as xt
 
 from ... import _xtrack
-from ...elements import SpinCorrection
 from ...field.spin_field import SpinField, confirmed_turn, require_field
 from ...files.tables import Table
 from ...tracking.turn import SPINS, Turn
+from ...transport.edits import past_correction
 
 _STOPS_A_BLOCK = 32  # even, so that the two ends of an element stay together
 
@@ -23,17 +22,13 @@ def turn_of(field: SpinField) -> Turn:
 
 def row_stops(turn: Turn) -> np.ndarray:
     """For each row of twiss's table, the number of elements to track from the turn's start."""
-    names, count = turn.line.element_names, turn.n_elements
-    in_turn = [*names[turn.start :], *names[: turn.start]]
+    count = turn.n_elements
+    in_turn = range(turn.start, turn.start + count)
     # Between a magnet and its correction the spin is only half-way to its true value.
-    settled = np.flatnonzero([*(not _is_correction(turn.line, name) for name in in_turn), True])
+    settled = np.flatnonzero([*(past_correction(turn.line, i) == i for i in in_turn), True])
     distances = np.arange(count + 1) - turn.start
     distances[distances < 0] += count
     return settled[np.searchsorted(settled, distances)]
-
-
-def _is_correction(line: xt.Line, name: str) -> bool:
-    return isinstance(_xtrack.resolved(line, name), SpinCorrection)
 
 
 def track_to_stops(
