@@ -227,7 +227,6 @@ def test_other_lines_of_the_environment_are_left_alone():
             [xt.Strategy(None), xt.Strategy(xt.Teapot(4), name="qf|mb")]
         ),
         lambda line: line.cut_at_s([2.0]),
-        lambda line: line.remove("kicker"),
     ],
 )
 def test_edits_are_noticed_and_mended(edit):
@@ -240,6 +239,15 @@ def test_edits_are_noticed_and_mended(edit):
     complete_spin_transport(fresh)
     assert message(line, (1e-6, 1e-6, 0)) is None
     np.testing.assert_allclose(spins(line), spins(fresh), rtol=0, atol=1e-9)
+
+
+def test_the_correction_of_a_removed_magnet_is_harmless_and_is_tidied_up():
+    line = completed(kick=1e-4)
+    line.remove("kicker")
+    assert message(line, (1e-6, 1e-6, 0)) is None
+    before = spins(line)
+    assert list(complete_spin_transport(line).action) == ["removed"]
+    np.testing.assert_array_equal(spins(line), before)
 
 
 def test_markers_and_cycling_do_no_harm():
