@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....numerics.status import report
 from ....torus.normal_form import Ring
+from ....tracking.mode_names import ring_average
 from ....tracking.turn import COORDINATES, SPINS
-from ..gradient import delta_per_amplitude
 from .bends import DIFFUSION, PLACE_WEIGHTS, PLACES, Bends, Geometry
 
 _RECORDED = (*COORDINATES[:5], "delta", *SPINS)
@@ -38,7 +39,7 @@ class Frame(NamedTuple):
         matrix, twiss = np.array(self.ring.optics.w_matrix), self.ring.twiss
         if self.ring.method == "4d":
             matrix[4:], matrix[:, 4:] = np.eye(6)[4:], np.eye(6)[:, 4:]
-            matrix[:4, 5] = [twiss[name][0] for name in ("dx", "dpx", "dy", "dpy")]
+            matrix[:4, 5] = [twiss[f"d{name}"][self.ring.turn.start] for name in COORDINATES[:4]]
         return matrix * np.repeat(self.scales, 2)
 
     def coordinates(self, variables: np.ndarray) -> np.ndarray:
@@ -49,7 +50,13 @@ class Frame(NamedTuple):
 
 
 def delta_per_mode(ring: Ring) -> float:
-    return delta_per_amplitude(ring.optics) if ring.method == "6d" else 1.0
+    """Return the amplitude of δ for a synchrotron mode of 1 √m, as the rms along the ring."""
+    if ring.method == "4d":
+        return 1.0
+    w_matrix = ring.twiss.W_matrix[:, :, 4:]
+    areas = np.abs(np.linalg.det(w_matrix.reshape(-1, 3, 2, 2)).sum(axis=1))
+    squares = (w_matrix[:, 5] ** 2).sum(axis=1) / areas * ring.turn.momenta[0] / ring.turn.momenta
+    return float(np.sqrt(ring_average(ring.twiss, squares)))
 
 
 class Transport(NamedTuple):
@@ -105,6 +112,7 @@ def in_bends(
     done = 0
     for transport in transports(frame, starts, bends.stops):
         rows = slice(done, done := done + len(transport.orbit) // 2)
+        report(f"tracking {starts.shape[1]} probes: {done} of {len(bends.rows)} bends")
         yield Geometry(*(column[rows] for column in bends.geometry)), transport
 
 
