@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 import xspintune as xst
 
 DATA = Path(__file__).with_name("data")
+ELECTRON_ANOMALY = 0.00115965218
 
 
 def sextupole_ring(rf=True, k2l=1.5):
@@ -28,6 +29,58 @@ def sextupole_ring(rf=True, k2l=1.5):
     cell = ["qf", "sf", "gap", "mb", "gap", "qd", "sd", "gap", "mb", "gap"]
     line = env.new_line(components=[*3 * cell, "odd", *5 * cell, "rf"])
     line.particle_ref = xt.Particles("proton", p0c=5e9, anomalous_magnetic_moment=1.79284734463)
+    line.configure_bend_model(edge="full")
+    xst.complete_spin_transport(line)
+    return line
+
+
+def coupled_electron_ring(g_gamma, first=(), last=(), n_kicks=1, skew=2e-3, kick=3e-5):
+    """Eight cells with coupling and a vertical orbit. `first` and `last` are lists of elements."""
+    env, names = xt.Environment(), []
+    steps = {"model": "bend-kick-bend", "integrator": "uniform", "num_multipole_kicks": n_kicks}
+    for cell in range(8):
+        for kind, strength in ("qf", 0.36), ("qd", -0.33):
+            quadrupole = env.new(
+                f"{kind}{cell}", xt.Multipole, knl=[0, strength], ksl=[0, 0], length=0.1
+            )
+            bend = env.new(f"mb_{kind}{cell}", xt.Bend, length=2.4, angle=np.pi / 8, **steps)
+            gaps = [env.new(f"{side}_{bend}", xt.Drift, length=0.5) for side in ("before", "after")]
+            names += [quadrupole, gaps[0], bend, gaps[1]]
+    env["qf1"].ksl[1], env["qd5"].ksl[0] = skew, kick
+    voltage = 1.5e7 * max(1, (g_gamma / 8.3) ** 3)
+    names.append(env.new("rf", xt.Cavity, voltage=voltage, harmonic=4, phase=np.pi))
+    line = env.new_line(components=names)
+    line.particle_ref = xt.Particles(
+        "electron", gamma0=g_gamma / ELECTRON_ANOMALY, anomalous_magnetic_moment=ELECTRON_ANOMALY
+    )
+    line.configure_bend_model(edge="full")
+    return wrapped(line, first, last)
+
+
+def wrapped(line, first, last):
+    """The completed `line` between two lists of elements, which are declared to turn no spin."""
+    ends = [
+        {f"{side}{k}": each for k, each in enumerate(elements)}
+        for side, elements in (("first", first), ("last", last))
+    ]
+    for name, element in (ends[0] | ends[1]).items():
+        line.env.elements[name] = element
+    line.element_names = [*ends[0], *line.element_names, *ends[1]]
+    if first:
+        xst.declare_spin_transparent(line, [*ends[0], *ends[1]])
+    xst.complete_spin_transport(line)
+    return line
+
+
+def load_fcc(shared):
+    """FCC-ee at the Z pole as it is published, from an interaction point, with tiny errors."""
+    line = xt.load(shared / "lattices" / "fccee_z.seq").fccee_p_ring
+    line.particle_ref = xt.Particles(
+        "positron", gamma0=103.45 / ELECTRON_ANOMALY, anomalous_magnetic_moment=ELECTRON_ANOMALY
+    )
+    random = np.random.default_rng(1)
+    for name in line.get_table().rows["q[fd].*"].name:
+        line[name].shift_y, line[name].shift_x = random.normal(size=2) * 0.5e-6
     line.configure_bend_model(edge="full")
     xst.complete_spin_transport(line)
     return line

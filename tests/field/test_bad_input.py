@@ -69,7 +69,7 @@ def with_wrong_rf_phase(line):
         (lambda line: line.vars.update({"kqf": 0.9}), "unstable"),
         (with_wrong_rf_phase, "unstable.*RF phase"),
         (lambda line: line.append("kick", xt.Multipole(knl=[0.3], length=0.1)), "closed orbit"),
-        (lambda line: line.configure_radiation("mean"), "Radiation"),
+        (lambda line: line.configure_radiation(None, "mean"), "Radiation in the collisions"),
         (lambda line: setattr(line["mb"], "radiation_flag", 1), "Radiation"),
         (lambda line: line.append("wake", Wake()), r"collective elements \(wake\)"),
         (lambda line: setattr(line, "enable_time_dependent_vars", True), "changes with time"),

@@ -4,7 +4,8 @@ from typing import Any
 
 import xtrack as xt
 
-from ...errors import SpinError, warn_if_unconverged, warn_of_models
+from ... import _xtrack
+from ...errors import SpinError, warn, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...field.options import Options
 from ...numerics.arguments import require_count, require_fraction
@@ -96,5 +97,10 @@ def checked_accuracy(line: xt.Line, rtol: float, max_order: int, given: dict[str
         raise SpinError(
             f"The Derbenev-Kondratenko formula holds for g close to 2, and this line's particle "
             f"has G = {anomaly:g}. Use electrons or positrons."
+        )
+    if _xtrack.radiation_is_on(line) and not options.energy_loss:
+        warn(
+            "energy_loss=False has no effect, since the line has radiation on. Call "
+            "line.configure_radiation(model=None) to put the beam at the zero crossing."
         )
     return Accuracy(rtol, max_order, options)

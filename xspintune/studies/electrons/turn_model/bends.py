@@ -15,6 +15,7 @@ from ...around.element_by_element import row_stops
 
 # The weakest elements are left out, up to this share of ∮|κ|³ds and of ∮κ²ds between them.
 _FAINT = 1e-7
+_MOST_OF = 0.95  # of the loss; tracking and the radiation integrals differ by far less
 _STRAIGHT = 1e-6  # in radians: a closed orbit that bends less in all is only rounding
 # Gauss's rule on [0, 1], which is exact for the square of a parabola.
 PLACES = (1 + np.sqrt(3 / 5) * np.array([-1, 0, 1])) / 2
@@ -57,6 +58,11 @@ class Bends:
         self.energy_loss = loss_per_turn(twiss, ring.turn.momenta)
         if not np.abs(twiss.rad_int_kappa * twiss.length).sum() > _STRAIGHT:
             raise SpinError("The closed orbit is not curved, so nothing radiates. Use real bends.")
+        if ring.turn.losses is not None and ring.turn.losses.sum() < _MOST_OF * self.energy_loss:
+            raise SpinError(
+                "Some bends have their radiation off, and the polarization counts the photons of "
+                "all. Call line.configure_radiation again, which gives its model to every element."
+            )
         self.gammas = np.hypot(
             1, ring.turn.momenta * (1 + twiss.delta) / twiss.particle_on_co.mass0
         )
