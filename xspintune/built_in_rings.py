@@ -5,7 +5,7 @@ import xtrack as xt
 from scipy.linalg import block_diag
 
 from .elements import SpinRotator
-from .lines.species import reference_particle
+from .lines.species import finite_number, reference_particle, require_g_gamma
 from .snakes.insertion import insert_snake
 from .transport import complete_spin_transport
 from .transport.orbit_models import use_second_order_models
@@ -34,10 +34,9 @@ def yokoya_ring(g_gamma: float = 1520.72) -> xt.Line:
     cell = ["qf_half", "drift", "bend", "qd", "drift", "bend", "qf_half"]
     line = env.new_line(components=[*n_cells * cell, "phase"])
     line.metadata["xspintune"] = {"spin_transparent": ["phase"]}
-    proton = reference_particle("proton", p0c=1e9)
-    line.particle_ref = reference_particle(
-        "proton", gamma0=g_gamma / proton.anomalous_magnetic_moment[0]
-    )
+    moment = reference_particle("proton", p0c=1e9).anomalous_magnetic_moment[0]
+    require_g_gamma(np.array(finite_number(g_gamma, "g_gamma")), moment)
+    line.particle_ref = reference_particle("proton", gamma0=g_gamma / moment)
     line.twiss_default["method"] = "4d"
     line.configure_spin("auto")
     return line

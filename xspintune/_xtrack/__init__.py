@@ -6,4 +6,5 @@ from .expressions import *
 from .lines import *
 from .pickling import *
 from .radiation import *
+from .terms import *
 from .tracking import *

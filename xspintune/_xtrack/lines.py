@@ -91,6 +91,24 @@ def reference_replaced(line: xt.Line, particle: xt.Particles) -> Iterator[None]:
         line._particle_ref = own
 
 
+def own_particle(line: xt.Line) -> Any:
+    """This is the reference particle without the view that xtrack puts around a named one."""
+    own = line._particle_ref
+    return line.env._particles[own] if isinstance(own, str) else own
+
+
+@contextmanager
+def reference_kept(line: xt.Line) -> Iterator[None]:
+    """Afterwards the reference particle has its old numbers, to the last bit. An energy program
+    changes its delta too, and setting the time back would not undo that exactly."""
+    data = own_particle(line)._xobject
+    before = data._buffer.to_bytearray(data._offset, data._size)
+    try:
+        yield
+    finally:
+        data._buffer.update_from_buffer(data._offset, before)
+
+
 def placed_copy(line: xt.Line) -> xt.Line:
     """`line` itself or, while it is still being composed, a copy with its elements in place."""
     if line.mode != "compose":

@@ -4,11 +4,16 @@ The record is plain data in the line's metadata, so it survives ``copy`` and ``t
 """
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
 import xtrack as xt
 
 from .. import _xtrack
+from ..errors import SpinError
+from .drive import Drive, Settings
+from .settings import line_set_to
 
 # MAD-X makes no drift of a smaller gap, and accepts an overlap of this size.
 POSITION_TOLERANCE = 1e-6
@@ -51,6 +56,21 @@ def stale_knobs(line: xt.Line) -> str | None:
         or _overlap(line, record["gaps"])
         or (_old_length(line) if record["rf_follows_length"] else None)
     )
+
+
+def stale_knobs_among(line: xt.Line, settings: Settings) -> str | None:
+    """This is `stale_knobs` for all these `settings` of variables. It looks at those in which a
+    frozen variable or the length of a gap is least or largest."""
+    if not (settings and (record := line.metadata.get("xspintune", {}).get("frozen_knobs"))):
+        return None
+    watched = [line.vars[name] for name in record["variables"] if name in line.vars]
+    watched += [line.element_refs[drift].length for drift in record["gaps"]]
+    moved = np.nan_to_num(Drive(line, settings).values_of(watched, settings))
+    for index in sorted({pick(each) for each in moved for pick in (np.argmin, np.argmax)}):
+        with suppress(SpinError), line_set_to(line, {n: v[index] for n, v in settings.items()}):
+            if reason := stale_knobs(line):
+                return reason
+    return None
 
 
 def _moved_variable(line: xt.Line, variables: dict[str, Any]) -> str | None:

@@ -9,10 +9,12 @@ import xtrack as xt
 
 from .. import _xtrack
 from ..errors import SpinError
+from .drive import Drive, Settings
 from .names import variable_name
-from .species import momentum
+from .species import momentum, require_g_gamma
 
 ENERGIES = ("g_gamma", "energy0", "p0c")  # the ways in which a study takes an energy
+_SAME_MOMENTUM = 1e-6  # relative
 
 
 def momenta(line: xt.Line, name: str, values: np.ndarray) -> np.ndarray:
@@ -21,15 +23,37 @@ def momenta(line: xt.Line, name: str, values: np.ndarray) -> np.ndarray:
     mass0, moment = particle.mass0, particle.anomalous_magnetic_moment[0]
     if name != "g_gamma":
         momentum(mass0, {name: float(values.min())})  # refuses what is too low
-    elif (values / moment <= 1).any():
-        raise SpinError(
-            f"A particle at rest has g_gamma = {moment:g}. Give values beyond that, with the "
-            "sign of G."
-        )
+    else:
+        require_g_gamma(values, moment)
     if name == "p0c":
         return values
     energies = values * mass0 / moment if name == "g_gamma" else values
     return np.sqrt((energies - mass0) * (energies + mass0))
+
+
+def momenta_at(line: xt.Line, settings: Settings) -> np.ndarray | None:
+    """It gives p0c at `settings` of variables and of one of `ENERGIES`, or None if none sets it.
+
+    A given energy counts before one that the variables drive, but it must not contradict them.
+    """
+    given = [momenta(line, name, settings[name]) for name in ENERGIES if name in settings]
+    drive = Drive(line, [name for name in settings if name not in ENERGIES])
+    for name, values in drive.energy(settings).items():
+        cause = f"The line's energy follows {' or '.join(drive.names)}"
+        try:
+            driven = momenta(line, name, values)
+        except SpinError as error:
+            raise SpinError(f"{cause}, and leaves its range: {error}") from None
+        if not given:
+            return driven
+        misses = np.abs(given[0] / driven - 1)
+        if np.ptp(driven) and misses[worst := misses.argmax()] > _SAME_MOMENTUM:
+            raise SpinError(
+                f"{cause}, to p0c = {driven[worst]:.9g} where the given energy has "
+                f"{given[0][worst]:.9g}. Leave out g_gamma, energy0 and p0c to follow the line, or "
+                "take its energy program or the expression of its reference particle away."
+            )
+    return given[0] if given else None
 
 
 def reference_at(line: xt.Line, p0c: float) -> xt.Particles:
@@ -57,6 +81,7 @@ def line_set_to(line: xt.Line, setting: Mapping[str, float]) -> Iterator[None]:
     names = {variable_name(line, each): each for each in setting if each not in ENERGIES}
     moved = {field for name in names for _, field in _xtrack.fields_driven_by(line, name)}
     with ExitStack() as undo:
+        undo.enter_context(_xtrack.reference_kept(line))
         if changes_length := any(field.startswith("length") for field in moved):
             undo.callback(_renew_tracker, line)
         for name, spelling in names.items():

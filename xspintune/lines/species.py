@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+import numpy as np
 import xtrack as xt
 from scipy import constants
 
@@ -17,6 +18,8 @@ _MOST_GEV = 1e5
 # In eV. Only the slowest stored ions and electrons come near, so these bounds are lower.
 _LEAST_KINETIC_ENERGY = 1e3
 _LEAST_P0C_OVER_MASS = 0.02
+# Protons of 500 TeV have this G·γ, and electrons of 50 TeV this γ. More is an energy in eV.
+_MOST_G_GAMMA, _MOST_GAMMA = 1e6, 1e8
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,8 @@ def momentum(mass0: float, energy: dict[str, float]) -> float:
             f"{name}={value:g} looks like GeV, but energies and momenta are in eV. Write "
             f"{name}={value:g}e9. For a particle that really is this slow, give gamma0."
         )
+    if name == "gamma0" and value > _MOST_GAMMA:
+        raise SpinError(f"gamma0={value:g} looks like an energy in eV. Give that as energy0.")
     if value <= at_rest:
         raise SpinError(
             f"{name}={value:g} is not above {at_rest:g}, its value for a particle at rest. "
@@ -138,6 +143,20 @@ def momentum(mass0: float, energy: dict[str, float]) -> float:
         return value
     kinetic = (value - at_rest) * (mass0 if name == "gamma0" else 1.0)
     return math.sqrt(kinetic * (kinetic + 2 * mass0))
+
+
+def require_g_gamma(values: np.ndarray, moment: float) -> None:
+    """It refuses values of G·γ that no particle with this anomalous `moment` has in a ring."""
+    if (largest := np.abs(values).max()) > _MOST_G_GAMMA:
+        raise SpinError(
+            f"g_gamma={largest:g} looks like an energy in eV, but it is G times gamma, which has "
+            f"no unit. Give that number, which is the energy over the mass times {moment:g}."
+        )
+    if (values / moment <= 1).any():
+        raise SpinError(
+            f"A particle at rest has g_gamma = {moment:g}. Give values beyond that, with the "
+            "sign of G."
+        )
 
 
 def reference_particle(species: str, **energy: float) -> xt.Particles:

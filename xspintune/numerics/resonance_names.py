@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import SpinError
 from .fourier import MODES
 
 _NEAR = 0.05  # in tune, for order zero; higher orders are narrower
+_MOST_HARMONICS = 2e7  # they take 1 GB
 
 
 class Resonance(NamedTuple):
@@ -48,7 +50,10 @@ def named_if_near(resonance: Resonance) -> str:
 
 def harmonics_up_to(max_order: int, excited: Iterable[bool]) -> np.ndarray:
     """All m, as rows, with Σ|m| ≤ `max_order` in the excited modes; lowest order first."""
-    ranges = [np.arange(-max_order, max_order + 1) if on else np.zeros(1, int) for on in excited]
+    is_on = list(excited)
+    if (2.0 * max_order + 1) ** sum(is_on) > _MOST_HARMONICS:
+        raise SpinError(f"The order {max_order} has too many resonances to list. Give a lower one.")
+    ranges = [np.arange(-max_order, max_order + 1) if on else np.zeros(1, int) for on in is_on]
     numbers = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, 3)
     orders = np.abs(numbers).sum(axis=1)
     return numbers[np.argsort(orders, kind="stable")][: np.count_nonzero(orders <= max_order)]

@@ -71,12 +71,25 @@ def periodic_twiss(
             + _frozen_note(turn.line)
         ) from error
     except (ValueError, AssertionError) as error:
-        remedy = " If only the RF phase is wrong, use method='4d'." if method == "6d" else ""
+        if method == "6d":
+            raise _wrong_rf_phase(turn) from error
         raise SpinError(
             f"The optics are unstable (twiss says: {' '.join(str(error).split())}). "
-            f"Check the quadrupoles' strengths: line.twiss() must work.{remedy}"
-            + _frozen_note(turn.line)
+            "Check the quadrupoles' strengths: line.twiss() must work." + _frozen_note(turn.line)
         ) from error
+
+
+def _wrong_rf_phase(turn: Turn) -> SpinError:
+    """It explains why 6D has no optics. If 4D has none either, it raises that error instead."""
+    compaction = periodic_twiss(turn, "4d").momentum_compaction_factor
+    gamma = np.hypot(1, turn.reference["p0c"] / turn.reference["mass0"])
+    side = "above" if compaction * gamma**2 > 1 else "below"
+    where = f" at gamma = {compaction**-0.5:.5g}" if compaction > 0 else ""
+    return SpinError(
+        f"The optics are unstable in 6D, but not in 4D. With gamma = {gamma:.5g} the ring is {side} "
+        f"transition{where}, and the RF phase must be the one for that side: pi minus that for the "
+        "other. Check the phase and the voltage, or use method='4d'." + _frozen_note(turn.line)
+    )
 
 
 @contextmanager

@@ -23,14 +23,13 @@ _LEAST_SIZE = 1e-6  # of the betatron emittances: a smaller one need not be righ
 _NO_EMITTANCE = 1e-12  # in the model's variables: what interpolation leaves of none
 
 
-def node_count(g_gamma_span: float | None, rtol: float) -> int:
+def node_count(g_gamma_span: float, rtol: float, is_only_energy: bool) -> int:
     """The moments oscillate at most once for each unit of G·γ. The count is even, since the centre
     of a range is often a special setting."""
-    if g_gamma_span is None:
-        return _NODES_FOR_A_VARIABLE
     counts = np.arange(4, 30, 2)
     too_few = 2 * np.abs(special.jv(counts - 2, np.pi * g_gamma_span)) > _LAST_TERM * rtol
-    return int(counts[0] + 2 * np.count_nonzero(too_few))
+    count = int(counts[0] + 2 * np.count_nonzero(too_few))
+    return count if is_only_energy else max(count, _NODES_FOR_A_VARIABLE)
 
 
 def node_places(first: float, last: float, count: int) -> np.ndarray:

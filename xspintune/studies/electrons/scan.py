@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...errors import SpinError, warn, warn_of_models
 from ...field.closed_orbit import warn_of_ring
 from ...files.safe_writing import PathLike
-from ...lines.frozen_knobs import stale_knobs
+from ...lines.frozen_knobs import stale_knobs, stale_knobs_among
 from ...lines.settings import line_set_to
 from ..long_runs.checkpoint import CheckpointFile, Format
 from ..long_runs.executors import require_executor
@@ -105,20 +105,20 @@ def _checkpoint(path: PathLike, line: xt.Line, job: Job) -> RowCheckpoint:
     text = json.dumps(
         [plan.shape, plan.names, plan.settings.tolist(), sizes, limits, how], default=float
     )
-    file = CheckpointFile(path, CHECKPOINT_FORMAT, text, fingerprint(line, plan.setting(0)))
+    parts = fingerprint(line, plan.setting(0), plan.values_of(plan.variables))
+    file = CheckpointFile(path, CHECKPOINT_FORMAT, text, parts)
     return RowCheckpoint(file, len(plan.settings), lambda row: {n: row[n] for n in RESULT_COLUMNS})
 
 
 def _warn_of_line(line: xt.Line, job: Job, table: xt.Table) -> None:
-    """Once for the whole scan, at a middle point that has a result, and at the ends."""
+    """Once for the whole scan, at a middle point that has a result, and over the variables."""
     usable = np.flatnonzero(table.converged if table.converged.any() else table.n_tori)
     plan, of_knobs = job.plan, None
     for index in usable[len(usable) // 2 :][:1]:
         with suppress(SpinError), line_set_to(line, plan.setting(index)):
             radiating = RadiatingRing(line, job.accuracy.options, job.sizes)
             warn_of_ring(radiating.ring, radiating.emittances)
+            of_knobs = stale_knobs(line)  # `warn_of_ring` has told of that
             warn_of_models(orbit_model_warning(radiating, job.accuracy))
-    for end in {*plan.settings.argmin(axis=0), *plan.settings.argmax(axis=0)}:
-        with suppress(SpinError), line_set_to(line, plan.setting(end)):
-            of_knobs = stale_knobs(line) or of_knobs
-    warn(of_knobs)
+    if not of_knobs:
+        warn(stale_knobs_among(line, plan.values_of(plan.variables)))

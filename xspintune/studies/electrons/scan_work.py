@@ -11,7 +11,9 @@ import xtrack as xt
 
 from ...errors import SpinError
 from ...field.closed_orbit import spin_of_rotation
-from ...lines.settings import ENERGIES, line_set_to, momenta
+from ...lines.drive import Drive
+from ...lines.settings import ENERGIES, line_set_to, momenta_at
+from ...lines.smooth_parts import smooth_parts
 from ...numerics import effort, rotations
 from ...numerics.threads import single_threaded_blas
 from ..long_runs.executors import Parcel, as_finished
@@ -28,6 +30,7 @@ from .turn_model.tracked_model import LEVELS, RadiatingRing
 TUNES = ("closed_orbit_spin_tune", "qx", "qy", "qzeta")
 RESULT_COLUMNS = (*(field.name for field in fields(RadiativePolarization)), *TUNES)
 _POINTS_A_TASK = 4  # each takes about a second, and a task carries the models
+_ON_A_JUMP = 1e-13  # of the parameter
 _MOST_POOR = 0.1  # the share of a range's points at which the interpolation may miss
 
 
@@ -58,32 +61,44 @@ class Solver:
             for index in np.argsort(self._values, kind="stable").tolist():
                 paths.setdefault(np.delete(settings[index], column).tobytes(), []).append(index)
             for path in paths.values():
-                yield from self._along(path, LEVELS[0])
+                for run in self._smooth_runs(path):
+                    yield from self._along(run, LEVELS[0])
         else:
             self._single.append((0, LEVELS[0]))
         single = [each for each in self._single if each[0] not in done]
         with closing(self._results(_single_row, single)) as rows:
             yield from ({single[number][0]: row} for number, row in rows)
 
+    def _smooth_runs(self, indices: list[int]) -> list[list[int]]:
+        """It cuts a path where the line's expressions have a corner or a pulse."""
+        plan, values = self.job.plan, self._values[indices]
+        if self._name in ENERGIES or values[0] == values[-1]:
+            return [indices]
+        ends = plan.values_of(plan.variables, [indices[0], indices[-1]])
+        parts = smooth_parts(Drive(self.line, ends), values[[0, -1]], ends, np.inf)
+        # A point on a jump may lie on either side of it, so it is solved alone.
+        bounds, margin = parts.settings[self._name], _ON_A_JUMP * np.abs(values).max()
+        jumps = bounds[1:][parts.jumps]
+        cuts = np.searchsorted(values, np.sort(np.r_[bounds[1:-1], jumps - margin, jumps + margin]))
+        return [run.tolist() for run in np.split(np.array(indices), cuts) if run.size]
+
     def _along(self, indices: list[int], level: int) -> Iterator[Rows]:
         """Interpolate, or else halve the range. `indices` rise in the parameter."""
         if not (waiting := [index for index in indices if index not in self._done]):
             return
         span, widest = self._g_gamma_span(indices), interpolation.WIDEST_G_GAMMA
-        count = interpolation.node_count(span and min(span, widest), self.job.accuracy.rtol)
+        is_energy = self._name in ENERGIES
+        count = interpolation.node_count(min(span, widest), self.job.accuracy.rtol, is_energy)
         if len(set(self._values[indices])) <= count:
             self._single += [(index, level) for index in indices]
             return
-        is_narrow = span is None or span <= widest
-        if not is_narrow or (models := self._models(indices, count, level)) is None:
+        if span > widest or (models := self._models(indices, count, level)) is None:
             for half in indices[: len(indices) // 2], indices[len(indices) // 2 :]:
                 yield from self._along(half, level)
             return
         runs, unfinished = runs_of(waiting, _POINTS_A_TASK), set()
         tasks = [(models, self._name, run) for run in runs]
-        with closing(
-            self._results(_interpolated_rows, tasks, self._name not in ENERGIES)
-        ) as results:
+        with closing(self._results(_interpolated_rows, tasks, not is_energy)) as results:
             for number, rows in results:
                 for index, (row, wants_finer) in zip(runs[number], rows, strict=True):
                     if wants_finer and level < LEVELS[-1]:
@@ -92,12 +107,12 @@ class Solver:
                         yield {index: row}
         yield from self._along([index for index in indices if index in unfinished], level + 1)
 
-    def _g_gamma_span(self, indices: list[int]) -> float | None:
-        if self._name not in ENERGIES:
-            return None
+    def _g_gamma_span(self, indices: list[int]) -> float:
+        plan = self.job.plan
+        if (p0c := momenta_at(self.line, plan.values_of(plan.names, indices))) is None:
+            return 0.0
         particle: Any = self.line.particle_ref
-        ends = momenta(self.line, self._name, self._values[[indices[0], indices[-1]]])
-        return float(np.ptp(ends) / particle.mass0 * abs(particle.anomalous_magnetic_moment[0]))
+        return float(np.ptp(p0c) / particle.mass0 * abs(particle.anomalous_magnetic_moment[0]))
 
     def _models(self, indices: list[int], count: int, level: int) -> ModelsAlongParameter | None:
         """None if a node fails, or if the nodes do not fix the linear theory and the beam."""

@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...errors import SpinError
+from ...errors import SpinError, warn
 from ...files.safe_writing import PathLike, require_known_format, written_whole
+from .fingerprint import COURSES
 
 _REMEDY = "Delete the file to start again, or name another."
 _TIME_A_SAVE = 10  # however large the file grows, saving takes at most a tenth of the time
@@ -78,8 +79,14 @@ class CheckpointFile:
         require_known_format(saved["format_version"], form.version, str(self.path))
         if saved[form.key] != self.header[form.key]:
             raise SpinError(f"{self.path} is of {form.other}. {_REMEDY}")
-        if changed := [part for part in parts if saved["fingerprint"][part] != parts[part]]:
+        theirs = {COURSES: parts.get(COURSES), **saved["fingerprint"]}
+        if changed := [part for part in parts if theirs[part] != parts[part]]:
             raise self.changed_line(f"it differs in {' and in '.join(changed)}")
+        if parts.keys() - saved["fingerprint"].keys():
+            warn(
+                f"{self.path} is from a version that did not record {COURSES}, and that could "
+                "miss a narrow pulse of a knob. Delete it if they have changed, or make such a pulse."
+            )
 
     def changed_line(self, how: str) -> SpinError:
         return SpinError(f"The line has changed since {self.path} was written: {how}. {_REMEDY}")

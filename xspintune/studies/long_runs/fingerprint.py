@@ -12,20 +12,25 @@ import xtrack as xt
 
 from ... import _xtrack
 from ...errors import SpinError
+from ...lines.drive import Drive, Settings
 from ...lines.settings import line_set_to
 
 # A knob that was moved and put back may differ in the last bits.
 _DIGITS = 13
+_COURSE_BITS = 36  # fewer, since a course has many values that could round the other way
+# Only a run whose variables act through functions has this part, and older files lack it.
+COURSES = "what its functions and its energy program make of the variables"
 _OF_THE_REFERENCE = (
     *("mass0", "q0", "p0c", "anomalous_magnetic_moment", "chi", "charge_ratio", "pdg_id"),
     *("x", "px", "y", "py", "zeta", "delta"),  # where the search for the closed orbit starts
 )
 
 
-def fingerprint(line: xt.Line, setting: Mapping[str, float]) -> dict[str, str]:
+def fingerprint(line: xt.Line, setting: Mapping[str, float], variables: Settings) -> dict[str, str]:
     """A digest for each part of the line, under the words that name the part to a user.
 
-    It is taken at the run's first `setting`, since the run overrides what it varies.
+    It is taken at the run's first `setting`, since the run overrides what it varies. No digest
+    can see into every function, so it also has their values at the run's `variables`.
     """
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(SpinError):
@@ -39,10 +44,19 @@ def fingerprint(line: xt.Line, setting: Mapping[str, float]) -> dict[str, str]:
             "its reference particle": [getattr(reference, name) for name in _OF_THE_REFERENCE],
             "its settings": _xtrack.tracking_settings(line),
         }
+        if not (drive := Drive(line, variables)).is_linear:
+            parts[COURSES] = {_digest(course) for course in drive.courses(variables)}
         return {
             part: hashlib.sha256(repr(_plain(content)).encode()).hexdigest()
             for part, content in parts.items()
         }
+
+
+def _digest(course: np.ndarray) -> str:
+    """The values are rounded to a share of the largest."""
+    exponent = np.frexp(np.abs(course).max())[1]
+    rounded = np.ldexp(course, _COURSE_BITS - exponent).round()
+    return hashlib.sha256(np.append(rounded, exponent).astype("<i8").tobytes()).hexdigest()
 
 
 def _elements(line: xt.Line) -> dict[str, Any]:

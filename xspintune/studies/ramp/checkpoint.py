@@ -44,7 +44,8 @@ class Checkpoint:
         plan = schedule.plan
         table = plan.names, plan.settings, schedule.clock, schedule.in_seconds
         text = json.dumps([table, description], default=lambda array: array.tolist())
-        self.file = CheckpointFile(path, FORMAT, text, fingerprint(line, plan.setting(0)))
+        parts = fingerprint(line, plan.setting(0), schedule.sampled_variables)
+        self.file = CheckpointFile(path, FORMAT, text, parts)
         with self.file.reading():
             self.saved = self._read() if self.file.exists else None
         self.save(self.saved)

@@ -17,6 +17,7 @@ from ...field.field_solver import FieldSolver
 from ...field.model_error import solved_model_warning
 from ...field.options import ACTIONS, Options, checked_actions
 from ...files.safe_writing import PathLike
+from ...lines.frozen_knobs import stale_knobs, stale_knobs_among
 from ...maps.kernel import thread_count
 from ...numerics.arguments import require_count, require_fraction
 from ...numerics.threads import single_threaded_blas
@@ -27,6 +28,7 @@ from ..long_runs.executors import require_executor
 from ..scan.plan import checked_variables
 from .beam import Beam
 from .checkpoint import Checkpoint
+from .corners import with_corners
 from .flight import Crew
 from .moving_bucket import WeakCavitiesError
 from .passage import Goal, Passage
@@ -36,6 +38,7 @@ from .table import RESERVED_NAMES, table_of
 
 _OPTIONS = ("at", "method", "delta0", "torus", "orientation", "max_effort")
 _TURNS_A_ROW, _FEWEST_ROWS, _MOST_ROWS, _MOST_GIVEN_ROWS = 4096, 100, 2000, 100_000
+_MOST_GIVEN_PARTICLES = 10_000_000
 _NOTICEABLE_TUNE = 1e-7  # an error of the spin tune from first-order orbit models
 _TAIL = 0.05  # of tol, for the share of a Gaussian beam that lies beyond its outermost particles
 
@@ -78,9 +81,11 @@ def ramp(
         the magnets follow it.
     turns, seconds : one of these gives the duration, or the moment of each row.
     variables : values for line variables by name, each as one number, as (first, last) or for each
-        row. The line is restored afterwards.
+        row. They may drive the energy too, as ``t_turn_s`` does through an ``xt.EnergyProgram``.
+        The line is restored afterwards.
     tol : the error of `transmission` to reach. The particles double until it is reached.
-    n_particles : fixes their number instead. It is rounded up to a multiple of 8.
+    n_particles : fixes their number instead. It is rounded up to a multiple of 8, and may be ten
+        million at the most.
     max_particles : the most to use. By default, what takes a few minutes, and at least 64.
     n_rows : of the result. By default there are 101 to 2001, by the length of the ramp.
     moving_bucket : whether the line's cavities accelerate, at a synchronous phase, when there is
@@ -118,6 +123,7 @@ def ramp(
     energies = {"g_gamma": g_gamma, "energy0": energy0, "p0c": p0c}
     variables = checked_variables(line, variables, RESERVED_NAMES, "ramp")
     schedule = Schedule.checked(line, checked, energies, variables, turns, seconds)
+    schedule = with_corners(schedule, line, any(each is not None for each in energies.values()))
     goal = _goal(tol, n_particles, max_particles, n_rows, schedule.n_turns)
     require_executor(executor)
     sizes = nemitt_x, nemitt_y, nemitt_zeta, sigma_z
@@ -130,15 +136,7 @@ def ramp(
         if sigma_z:
             beta = (survey.frame_at(0).optics.w_matrix[4, 4:] ** 2).sum()
             beam = replace(beam, emittances=np.append(beam.emittances[:2], sigma_z**2 / beta))
-        for place in (0, len(schedule.clock) - 1)[: 1 + bool(variables)]:
-            with survey.ring_at(place) as ring:
-                warn_of_ring(ring, beam.actions + 2 * beam.emittances)
-                if checked.orientation:  # it is an error if that picks no sign
-                    spin_of_rotation(ring.closed_orbit_rotation(), checked.orientation)
-        with survey.line_at(0), suppress(SpinError):
-            first = FieldSolver(line, survey.options)
-            typical = beam.actions + 2 * beam.emittances
-            warn_of_models(solved_model_warning(first, typical, _NOTICEABLE_TUNE))
+        _warn_of_line(survey, beam.actions + 2 * beam.emittances)
         saved = None
         if checkpoint is not None:
             how = [getattr(survey.options, name) for name in _OPTIONS[:-1]]
@@ -158,6 +156,21 @@ def ramp(
     return table
 
 
+def _warn_of_line(survey: Survey, actions: np.ndarray) -> None:
+    """It looks at both ends of the ramp, and at the whole range of the variables."""
+    line, schedule, options, of_knobs = survey.line, survey.schedule, survey.options, None
+    for place in (0, len(schedule.clock) - 1)[: 1 + bool(schedule.plan.variables)]:
+        with survey.ring_at(place) as ring:
+            warn_of_ring(ring, actions)
+            of_knobs = of_knobs or stale_knobs(line)  # `warn_of_ring` has told of that
+            if options.orientation:  # it is an error if that picks no sign
+                spin_of_rotation(ring.closed_orbit_rotation(), options.orientation)
+    if not of_knobs:
+        warn(stale_knobs_among(line, schedule.sampled_variables))
+    with survey.line_at(0), suppress(SpinError):
+        warn_of_models(solved_model_warning(FieldSolver(line, options), actions, _NOTICEABLE_TUNE))
+
+
 def _checked_options(options: dict[str, Any]) -> Options:
     checked = Options.from_keywords(options)
     for name in options.keys() - _OPTIONS:
@@ -169,10 +182,10 @@ def _goal(
     tol: float, n_particles: int | None, max_particles: int | None, n_rows: int | None, n_turns: int
 ) -> Goal:
     require_fraction("tol", tol)
-    counts = {"n_particles": n_particles, "max_particles": max_particles}
-    for name, count in counts.items():
-        if count is not None:
-            require_count(name, count, N_SETS if name == "max_particles" else 1)
+    if n_particles is not None:
+        require_count("n_particles", n_particles, 1, _MOST_GIVEN_PARTICLES)
+    if max_particles is not None:
+        require_count("max_particles", max_particles, N_SETS)
     if n_particles and max_particles:
         raise SpinError("n_particles and max_particles each limit the particles. Give only one.")
     if n_rows is None:
@@ -185,8 +198,13 @@ def _goal(
 
 def _beam(survey: Survey, given: tuple[float, ...], sizes: tuple[Any, ...], tol: float) -> Beam:
     actions = checked_actions(*given)
-    with survey.line_at(0):
-        by_name = geometric_emittances(survey.line, *sizes, False)  # type: ignore[call-arg]
+    try:
+        with survey.line_at(0):
+            by_name = geometric_emittances(survey.line, *sizes, False)  # type: ignore[call-arg]
+    except SpinError:
+        if np.any(sizes[3]):  # a bunch length needs a bucket, and no one RF phase may serve
+            survey.require_one_side_of_transition()
+        raise
     if actions.ndim > 1 or any(each.ndim for each in by_name.values()):
         raise SpinError("A ramp takes one torus or one beam. Give numbers, and no arrays.")
     for action, value, (name, emittance) in zip(ACTIONS, actions, by_name.items(), strict=True):

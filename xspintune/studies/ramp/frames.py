@@ -58,10 +58,7 @@ class Span:
         """The rows in the span, and their x."""
         inner = np.arange(np.floor(self.first) + 1, self.last)
         places = np.array([self.first, *inner, self.last])
-        settings = self.schedule.settings(places)
-        moves = np.ptp(settings, axis=1) / np.maximum(np.abs(settings).max(axis=1), 1e-300)
-        lead = settings[np.argmax(moves)] if moves.any() else places
-        return places, (lead - lead[0]) / (lead[-1] - lead[0])
+        return places, self.schedule.shares(places)
 
     @cached_property
     def _roots(self) -> np.ndarray:

@@ -13,13 +13,15 @@ from scipy import constants
 from ... import _xtrack
 from ...errors import SpinError
 from ...field.options import Options
-from ...lines.settings import ENERGIES
+from ...lines.drive import Drive, Settings
+from ...lines.settings import ENERGIES, momenta_at
 from ...numerics.arguments import real_array
 from ..scan.plan import Plan
 
 MOST_TURNS = 1e10
 _STRAIGHT = 1e-9  # of its whole range, a setting may be off the line through its neighbours
-_ROUNDING = 1e-6  # of a turn
+ROUNDING = 1e-6  # of a turn
+_SAMPLES = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -27,7 +29,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 class Schedule:
     """The settings are linear between the rows of `plan`, in turns or, if `in_seconds`, in time.
 
-    The first setting is the energy. `clock` has the turns or seconds of the rows, from zero.
+    The first setting is the energy. `clock` has the turns or seconds of the rows, from zero. Two
+    rows at the same moment make a jump. `with_corners` fills in the last three attributes.
+
+    Attributes
+    ----------
+    courses : (rows, n), of which the line is a smooth function. By default they are the settings.
+    corners : the rows at which a leg ends, whatever its courses do.
+    drive : it gives the energy, if the variables drive that and it is not linear between rows.
     """
 
     plan: Plan
@@ -36,6 +45,9 @@ class Schedule:
     mass0: float
     moment: float
     length: float
+    courses: np.ndarray | None = None
+    corners: frozenset[int] = frozenset()
+    drive: Drive | None = None
 
     @classmethod
     def checked(
@@ -53,20 +65,23 @@ class Schedule:
         if not given and not variables:
             raise SpinError(
                 "Nothing changes in this ramp. Give g_gamma, energy0 or p0c, as in "
-                "g_gamma=(first, last)."
+                "g_gamma=(first, last). To follow the line's energy program, give "
+                "variables={'t_turn_s': (first, last)}."
             )
         particle: Any = line.particle_ref
-        given = given or {"p0c": particle.p0c[0]}
         groups = [{n: real_array(n, v) for n, v in each.items()} for each in (given, variables)]
         unit = "turns" if seconds is None else "seconds"
         duration: Any = turns if seconds is None else seconds
         clock = _clock(unit, real_array(unit, duration), groups[0] | groups[1])
         tables = [{name: _on(clock, values) for name, values in each.items()} for each in groups]
+        if not given and momenta_at(line, tables[1]) is not None:
+            tables[0] = Drive(line, variables).energy(tables[1])
+        tables[0] = tables[0] or {"p0c": np.full(len(clock), particle.p0c[0])}
         plan = Plan.checked(line, options, (0, 0, 0), tables[0], tables[1])
         length: Any = _xtrack.tracked_length(line)
         species = float(particle.mass0), float(particle.anomalous_magnetic_moment[0])
         schedule = cls(plan, clock, seconds is not None, *species, length)
-        if np.diff(schedule.turns).min() < 1 - _ROUNDING or schedule.turns[-1] > MOST_TURNS:
+        if np.diff(schedule.turns).min() < 1 - ROUNDING or schedule.turns[-1] > MOST_TURNS:
             raise SpinError(
                 f"These {unit} make {schedule.turns[-1]:.6g} turns, and the shortest step has "
                 f"{np.diff(schedule.turns).min():.3g}. Give at least one turn to each step, and at "
@@ -81,12 +96,30 @@ class Schedule:
 
     @property
     def n_turns(self) -> int:
-        return int(np.ceil(self.turns[-1] - _ROUNDING))
+        return int(np.ceil(self.turns[-1] - ROUNDING))
 
     def settings(self, places: ArrayLike) -> np.ndarray:
         """With the names on the first axis."""
+        settings = _between_rows(self.plan.settings, places)
+        if self.drive:
+            variables = dict(zip(self.plan.names, settings.reshape(len(settings), -1), strict=True))
+            (energies,) = self.drive.energy(variables).values()
+            settings[0] = energies.reshape(np.shape(places))
+        return settings
+
+    @property
+    def sampled_variables(self) -> Settings:
+        """These are the variables at the rows, and at many places between them."""
         rows = np.arange(len(self.clock))
-        return np.array([np.interp(places, rows, column) for column in self.plan.settings.T])  # type: ignore[arg-type]
+        settings = self.settings(np.r_[rows, np.linspace(0, rows[-1], _SAMPLES)])
+        return dict(zip(self.plan.names[1:], settings[1:], strict=True))
+
+    def shares(self, places: np.ndarray) -> np.ndarray:
+        """It tells how far the line has come at the rising `places` of one leg, from 0 to 1."""
+        courses = _between_rows(self._courses, places)
+        moves = np.ptp(courses, axis=1) / np.maximum(np.abs(courses).max(axis=1), 1e-300)
+        lead = courses[np.argmax(moves)] if moves.any() else places
+        return (lead - lead[0]) / (lead[-1] - lead[0])
 
     def p0c(self, places: ArrayLike) -> np.ndarray:
         return self._momentum(self.settings(places)[0])
@@ -97,7 +130,14 @@ class Schedule:
     def next_p0c(self, places: ArrayLike, row: ArrayLike | None = None) -> np.ndarray:
         """A turn later, at the rate of the step that starts at `row`, or else of their own."""
         rows = self._rows(places) if row is None else np.asarray(row)
-        rates = np.diff(self.plan.settings[:, 0])[rows] / np.diff(self.clock)[rows]
+        lasting = np.flatnonzero(np.diff(self.turns) > ROUNDING)  # an instant has no rate
+        rows = lasting[np.minimum(np.searchsorted(lasting, rows), len(lasting) - 1)]
+        rates = np.diff(self.plan.settings[:, 0])[rows]
+        if self.drive:  # over a turn that stays inside the step, so that the rate is smooth in it
+            width = np.minimum(1 / np.diff(self.turns)[rows], 1)
+            first = rows + np.clip(places - rows, 0, 1) * (1 - width)
+            rates = (self.settings(first + width)[0] - self.settings(first)[0]) / width
+        rates = rates / np.diff(self.clock)[rows]
         rates = rates / self._frequencies(places) if self.in_seconds else rates
         return self._momentum(self.settings(places)[0] + rates)
 
@@ -118,15 +158,19 @@ class Schedule:
         return places
 
     def legs(self) -> Iterator[tuple[int, int]]:
-        """The first and last rows of the runs along which the settings keep their direction."""
-        settings = self.plan.settings
-        steps = np.diff(settings, axis=0) / np.maximum(np.ptp(settings, axis=0), 1e-300)
+        """The first and last rows of the runs along which the courses keep their direction.
+
+        A jump is no leg.
+        """
+        courses = self._courses
+        steps = np.diff(courses, axis=0) / np.maximum(np.ptp(courses, axis=0), 1e-300)
         sizes = np.abs(steps).max(axis=1, keepdims=True)
         directions, first = steps / np.maximum(sizes, 1e-300), 0
         for row in range(1, len(steps)):
             changes = np.abs(directions[row] - directions[first]).max()
-            if changes > 0.5 or changes * sizes[row] > _STRAIGHT:
-                yield first, row
+            if row in self.corners or changes > 0.5 or changes * sizes[row] > _STRAIGHT:
+                if self.clock[row] > self.clock[first]:
+                    yield first, row
                 first = row
         yield first, len(steps)
 
@@ -135,6 +179,10 @@ class Schedule:
         values = zip(self.plan.names, self.settings(place), strict=True)
         setting = ", ".join(f"{name} = {value:.7g}" for name, value in values)
         return f"turn {self.turns_at(place):.0f} ({setting})"
+
+    @property
+    def _courses(self) -> np.ndarray:
+        return self.plan.settings if self.courses is None else self.courses
 
     def _momentum(self, energies: np.ndarray) -> np.ndarray:
         if (name := self.plan.names[0]) == "p0c":
@@ -187,6 +235,10 @@ def _clock(unit: str, duration: np.ndarray, settings: dict[str, np.ndarray]) -> 
     if unit == "turns" and not duration.ndim and duration % 1:
         raise SpinError(f"turns={duration:g} is no count. Give a whole number.")
     return clock
+
+
+def _between_rows(table: np.ndarray, places: Any) -> np.ndarray:
+    return np.array([np.interp(places, np.arange(len(table)), column) for column in table.T])
 
 
 def _on(clock: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -119,8 +119,8 @@ class Survey:
                 raise SpinError(
                     f"The ramp crosses transition, near gamma = {gamma:.5g} or g_gamma = "
                     f"{self.schedule.moment * gamma:.5g}, where synchrotron motion has no "
-                    "invariant action. Leave out the longitudinal action, or ramp on each side "
-                    "of transition apart."
+                    "invariant action and the RF phase has to jump. Leave out the longitudinal "
+                    "action, or ramp on each side of transition apart, each with its own RF phase."
                 )
 
     def _frames_at(self, span: Span, places: list[float], start: Frame) -> list[Frame]:

@@ -11,7 +11,7 @@ from ...errors import SpinError
 from ...files.safe_writing import PathLike
 from ...tracking.turn import Turn
 from ..long_runs.checkpoint import CheckpointFile, Format
-from ..long_runs.fingerprint import fingerprint
+from ..long_runs.fingerprint import COURSES, fingerprint
 from ..long_runs.point_rows import RowCheckpoint, Rows
 from .plan import Plan
 from .recheck import first_differing_row
@@ -25,7 +25,7 @@ class Checkpoint(RowCheckpoint):
     """It also knows the line by how it tracks, and reads format 1."""
 
     def __init__(self, path: PathLike, line: xt.Line, plan: Plan) -> None:
-        parts = fingerprint(line, plan.setting(0))
+        parts = fingerprint(line, plan.setting(0), plan.values_of(plan.variables))
         behaviour = _behaviour(line, plan, 0) + _behaviour(line, plan, -1)
         file = CheckpointFile(path, FORMAT, _description(plan), parts, line=behaviour)
         self._line, self._plan = line, plan
@@ -35,14 +35,19 @@ class Checkpoint(RowCheckpoint):
         header, is_format_1 = self.file.header, saved["format_version"] == 1
         if is_format_1:
             saved["fingerprint"] = header["fingerprint"]
+        if is_unsure := COURSES in header["fingerprint"].keys() - saved["fingerprint"].keys():
+            saved["fingerprint"][COURSES] = header["fingerprint"][COURSES]
         rows = super()._rows_of(saved)
         if not np.allclose(saved["line"], header["line"], rtol=1e-12, atol=1e-10, equal_nan=True):
             raise self.file.changed_line("a particle or its spin ends the turn elsewhere")
-        if is_format_1:
+        if is_unsure:  # the writer may have interpolated across a pulse of a knob
+            rows = {index: row for index, row in rows.items() if row["maps"] != "interpolated"}
+        if is_format_1 or is_unsure:
             # The other rows have no numbers to be checked by, so they are all solved again.
             rows = {index: row for index, row in rows.items() if row["converged"]}
             if (index := first_differing_row(self._line, self._plan, rows)) is not None:
                 raise self.file.changed_line(f"row {index} comes out differently")
+        if is_format_1:
             # With synchrotron motion, these rows do not tell their carrier_spin_tune.
             rows = {index: row for index, row in rows.items() if not self._plan.actions[index, 2]}
         return rows

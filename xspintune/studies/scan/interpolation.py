@@ -2,7 +2,8 @@
 
 Nodes are added one by one, each where the polynomial through the others is least bound (Leja's
 order), until tracking between the nodes agrees with it. A range in which that does not happen, or
-in which a node has no optics or no torus, is split in two.
+in which a node has no optics or no torus, is split in two. No range reaches across a corner or a
+pulse of the line's expressions, since the nodes and the checks could all miss that.
 
 A node holds one torus. But a torus has a pole wherever its tunes cross an orbital resonance, so
 near one a node holds the maps of a region around the torus, which stay smooth.
@@ -50,6 +51,7 @@ class PathSolver:
         # A place is an index into `values`, with the members from `firsts` to `lasts`.
         self.values, self.firsts = np.unique(path.values, return_index=True)
         self.lasts = np.append(self.firsts[1:], len(path.indices)) - 1
+        self._fewest = min(_FEWEST_VALUES, len(self.values))
         self.limit = effort.Limit(len(line.element_names), plan.options.max_effort)
         self.tori = TorusNodes(self.settings)
         self._found: list[Stretch] = []
@@ -74,7 +76,8 @@ class PathSolver:
 
     def stretches(self, done: Container[int] = ()) -> Iterator[Stretch]:
         """The ranges in which tracking agrees with the maps, in rising order."""
-        ranges = [(0, len(self.values) - 1)]
+        runs = self.settings.smooth_runs(self.firsts)
+        ranges = [(first, last) for first, last in runs if last - first + 1 >= self._fewest][::-1]
         while ranges:
             first, last = ranges.pop()
             members = np.arange(self.firsts[first], self.lasts[last] + 1)

@@ -15,7 +15,7 @@ from ...field.field_solver import FieldSolver
 from ...field.model_error import model_warning
 from ...field.options import Options
 from ...files.safe_writing import PathLike
-from ...lines.frozen_knobs import stale_knobs
+from ...lines.frozen_knobs import stale_knobs, stale_knobs_among
 from ...tracking.turn import Turn
 from ..long_runs.executors import require_executor
 from ..long_runs.point_rows import all_rows, table_of_rows, warn_of_unconverged_points
@@ -112,19 +112,18 @@ def scan(
 
 
 def _warn_of_line(worker: Worker, table: xt.Table) -> None:
-    """Once for the whole scan, at its largest torus and at the ends of each variable's range."""
+    """Once for the whole scan, at its largest torus and over the range of the variables."""
     line, plan = worker.line, worker.plan
     index = int(np.argmax(np.where(table.converged, 1 + plan.actions.sum(axis=1), 0)))
     actions = plan.actions[index]
     of_models = of_knobs = None
     with contextlib.suppress(SpinError), plan.applied(line, index) as options:
         field_solver = worker.shared or FieldSolver(line, options)
+        of_knobs = stale_knobs(line)  # `warn_of_ring` tells of that
         if not worker.shared:
             warn_of_ring(field_solver.ring, plan.actions.max(axis=0))
         if table.converged[index] and not plan.tune_shifts[index].any():
             of_models = model_warning(field_solver, actions, table.spin_tune[index])
-    for end in {*plan.settings.argmin(axis=0), *plan.settings.argmax(axis=0)} - {index}:
-        with contextlib.suppress(SpinError), plan.applied(line, end):
-            of_knobs = stale_knobs(line) or of_knobs
     warn_of_models(of_models)
-    warn(of_knobs)
+    if not of_knobs:
+        warn(stale_knobs_among(line, plan.values_of(plan.variables)))

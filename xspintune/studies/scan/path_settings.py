@@ -8,7 +8,9 @@ import xtrack as xt
 
 from ... import _xtrack
 from ...field.closed_orbit import ring_for
+from ...lines.drive import Drive
 from ...lines.settings import line_set_to
+from ...lines.smooth_parts import smooth_runs
 from ...maps.along_parameter import MapsAlongParameter
 from ...maps.sections import section_ends
 from ...numerics import rotations
@@ -53,6 +55,12 @@ class PathSettings:
             elif self.plan.options.energy_loss:  # the line holds the losses of the last ring made
                 self._rings[value] = ring_for(self.line, options)
             yield self._rings[value].with_tune_shifts(self.plan.tune_shifts[index])
+
+    def smooth_runs(self, members: np.ndarray) -> list[tuple[int, int]]:
+        """It cuts `members` with distinct values into runs, in which the line changes smoothly."""
+        names = [name for name in self.plan.variables if name not in self.rotator_variables]
+        settings = self.plan.values_of(names, self.path.indices[members])
+        return smooth_runs(Drive(self.line, names), self.path.values[members], settings)
 
     def rotations_at(self, members: np.ndarray) -> dict[int, np.ndarray]:
         """The quaternions (members, 4) of the rotators that the scan moves, by their section."""

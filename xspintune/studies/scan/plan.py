@@ -1,9 +1,10 @@
 """The points of a scan, how they are grouped into tasks, and how a line is set to one."""
 
-from collections.abc import Collection, Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -11,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import SpinError
 from ...field.options import ACTIONS, Options, checked_actions
+from ...lines.drive import Settings
 from ...lines.names import variable_names
-from ...lines.settings import ENERGIES, line_set_to, momenta
+from ...lines.settings import ENERGIES, line_set_to, momenta_at
 from ...numerics.arguments import broadcast, real_array
 
 POINTS_A_TASK = 8
@@ -53,7 +55,7 @@ class Plan:
         """`variables` come from `checked_variables`."""
         given = {**parameters, **variables}
         values = {name: real_array(name, v) for name, v in given.items() if v is not None}
-        _check_energies(line, values)
+        _check_energies(values)
         by_mode = np.moveaxis(checked_actions(*actions), -1, 0)
         arrays = broadcast({**dict(zip(ACTIONS, by_mode, strict=True)), **values})
         if not arrays[0].size:
@@ -64,7 +66,9 @@ class Plan:
         shifts = np.zeros((len(points), 3))
         for name in shifted:
             shifts[:, TUNE_SHIFTS.index(name)] = columns.pop(name)
-        damped = points[:, :3] * _damping(line, columns) if adiabatic_damping else points[:, :3]
+        of_line = {name: column for name, column in columns.items() if name != "delta0"}
+        p0c = momenta_at(line, of_line) if adiabatic_damping or columns.keys() & ENERGIES else None
+        damped = points[:, :3] * _damping(line, p0c) if adiabatic_damping else points[:, :3]
         settings = np.reshape(list(columns.values()), (-1, len(points))).T
         shape, names = arrays[0].shape, tuple(columns)
         return cls(options, shape, damped, points[:, :3], names, settings, shifted, shifts)
@@ -72,6 +76,10 @@ class Plan:
     @property
     def variables(self) -> list[str]:
         return [name for name in self.names if name not in (*ENERGIES, "delta0")]
+
+    def values_of(self, names: Iterable[str], points: Any = slice(None)) -> Settings:
+        """It gives these settings by their names, at all points or at the indices `points`."""
+        return {name: self.settings[points, self.names.index(name)] for name in names}
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -118,10 +126,10 @@ def runs_of(indices: list[int], length: int = POINTS_A_TASK) -> list[list[int]]:
     return [indices[start : start + length] for start in range(0, len(indices), length)]
 
 
-def _damping(line: xt.Line, columns: dict[str, np.ndarray]) -> np.ndarray:
+def _damping(line: xt.Line, p0c: np.ndarray | None) -> np.ndarray:
     """Actions hold at the line's own energy, and shrink as 1/βγ."""
-    for name in columns.keys() & ENERGIES:
-        return line.particle_ref.p0c[0] / momenta(line, name, columns[name])[:, None]
+    if p0c is not None:
+        return line.particle_ref.p0c[0] / p0c[:, None]
     raise SpinError(
         "adiabatic_damping shrinks the actions as the energy rises, and this scan has one energy. "
         "Give g_gamma, energy0 or p0c, or leave it out."
@@ -144,12 +152,9 @@ def checked_variables(
     return variables
 
 
-def _check_energies(line: xt.Line, values: dict[str, np.ndarray]) -> None:
+def _check_energies(values: dict[str, np.ndarray]) -> None:
     given = [name for name in ENERGIES if name in values]
     if len(given) > 1:
         raise SpinError(f"{' and '.join(given)} each set the energy. Give only one of them.")
-    for name in given:
-        if values[name].size:
-            momenta(line, name, values[name])
     if "delta0" in values and (values["delta0"] <= -1).any():
         raise SpinError("delta0 is a relative momentum offset. Give values above -1.")

@@ -24,6 +24,7 @@ from .scheme_table import require_free_names, scheme_table
 from .study import Study, Wishes
 
 _STEP_ROUNDING = 1e-4  # relative, so that 0.3927 stands for π/8
+_MOST_ESTIMATES = 1_000_000  # all of them are made, and kept
 
 
 def optimize_snakes(
@@ -64,7 +65,7 @@ def optimize_snakes(
     adiabatic_damping : if set, the actions hold at the line's own energy and shrink as 1/βγ.
     n_schemes : the most rows of the table.
     max_estimates : how many schemes are tried by a quick estimate. By default 150 times the square
-        of the number of free angles, up to 8000.
+        of the number of free angles, up to 8000. You may give up to a million.
     max_fields : after so many fields, the ranking only finishes the schemes that lead. By default
         it is enough for about 100 schemes in one mode, and fewer in more.
     **options : as for `spin_field`. `max_effort` also limits each point that is hard to solve.
@@ -193,9 +194,9 @@ def _check_wishes(wishes: Wishes, n_snakes: int, has_vertical_motion: bool) -> N
     require_between("tune_tolerance", wishes.tune_tolerance, 0, np.inf)
     require_limit("max_phase_shift", wishes.max_phase_shift, 0, np.pi)
     require_count("n_schemes", wishes.n_schemes)
-    for name in ("max_estimates", "max_fields"):
+    for name, most in (("max_estimates", _MOST_ESTIMATES), ("max_fields", np.iinfo(int).max)):
         if getattr(wishes, name) is not None:
-            require_limit(name, getattr(wishes, name), most=np.iinfo(int).max)
+            require_limit(name, getattr(wishes, name), most=most)
     if wishes.max_phase_shift and not (n_snakes > 1 and has_vertical_motion):
         raise SpinError(
             "The vertical phase advances matter only between two or more snakes, and with jy. "

@@ -66,7 +66,8 @@ class Study:
         search, has_phases = self._search(wishes), bool(wishes.max_phase_shift)
         n_energies, modes = len(self.arcs.indices), np.count_nonzero(self.plan.actions[0]) - 1
         most = int(wishes.max_fields or _WHOLE_SCHEMES[modes] * n_energies + _MORE_FIELDS[modes])
-        with progress_of("Fields of the best schemes", most, self.with_progress) as advance:
+        total = min(most, search.schemes.size * n_energies)
+        with progress_of("Fields of the best schemes", total, self.with_progress) as advance:
 
             def solve(schemes: Schemes, energies: np.ndarray) -> list[Point]:
                 points = self._solve(schemes, energies)
