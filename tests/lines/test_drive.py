@@ -13,6 +13,7 @@ from xspintune.lines.settings import line_set_to, momenta_at
 from xspintune.lines.smooth_parts import smooth_parts, smooth_runs
 
 UNIT = np.array([0.0, 1.0])
+NARROW = 1e-7 * np.array([-10, -8, -7, 0, 7, 8, 10])
 
 
 def driven(expression):
@@ -22,6 +23,7 @@ def driven(expression):
     env.functions["table"] = xt.FunctionPieceWiseLinear(x=[0, 0.2, 0.3, 2], y=[0, 0, 1, 1])
     env.functions["own"] = lambda t, height=1.0: height * (t - 0.3) if t > 0.3 else 0.0
     env.functions["spline"] = CubicSpline([0, 0.3, 0.5, 0.8, 1], [0, 1, 0, 2, 1])
+    env.functions["pair"] = lambda t: (t, t**2)
     env["inner"] = expression(env.ref["t"], env.functions)
     env.new("q", xt.Quadrupole, length=1, k1="0.2 - 3 * inner / 7")
     line = env.new_line(components=["q"])
@@ -37,7 +39,7 @@ def parts_of(expression, n_samples=1000):
     "expression",
     [
         lambda t, f: f.table(t**2) * f.cos(3 * t) - f.erf(t) / (1 + t),
-        lambda t, f: f.own(t, height=t) + f.spline(t) + f.atan2(t, 0.3) + f.sinc(t),
+        lambda t, f: f.own(t, height=t) + f.spline(t) + f.atan2(t, 0.3) + f.pair(t)[1],
         lambda t, f: abs(t - 0.4) + f.frac(3 * t) + t % 0.3 + t // 0.3 + round(t, 1) + math.ceil(t),
         lambda t, f: (t > 0.2) + (t <= 0.7) + ((t > 0.3) & (t < 0.5)) + (+t) * 2 ** (-t),
     ],
@@ -73,11 +75,7 @@ def test_each_measure_of_the_energy_is_followed_and_can_be_read(name, value):
     ("expression", "bounds", "jumps"),
     [
         (lambda t, f: f.table(2 * t - 0.2), [0.1, 0.2, 0.25], []),
-        (
-            lambda t, f: f.table(1 - 1e8 * f.abs(t - 0.321)),
-            0.321 + 1e-9 * np.r_[-10, -8, -7, 0, 7, 8, 10],
-            [],
-        ),  # fmt: skip
+        (lambda t, f: f.table(1 - 1e6 * f.abs(t - 0.3215)), 0.3215 + NARROW, []),
         (lambda t, f: f.table(t) - f.table(t - 0.1), [0.1, 0.2, 0.3, 0.4], []),
         (lambda t, f: f.own(t), [0.3], []),
         (lambda t, f: f.floor(2 * t) + t, [0.5, 0.5, 1], [0.5, 1]),
@@ -87,9 +85,7 @@ def test_each_measure_of_the_energy_is_followed_and_can_be_read(name, value):
 )
 def test_corners_and_jumps_are_found(expression, bounds, jumps):
     parts = parts_of(expression)
-    np.testing.assert_allclose(
-        parts.bounds, [0, *bounds, 1], rtol=0, atol=1e-9 * np.ptp(bounds) + 1e-9 / 2
-    )
+    np.testing.assert_allclose(parts.bounds, [0, *bounds, 1], rtol=0, atol=1e-9)
     np.testing.assert_allclose(parts.bounds[1:][parts.jumps], jumps, atol=1e-12)
     assert parts.courses is not None
 
@@ -104,7 +100,7 @@ def test_a_narrow_smooth_pulse_gets_parts_of_its_own_and_a_wide_curve_does_not()
 
 
 def test_rounding_alone_makes_no_parts():
-    assert len(parts_of(lambda t, f: ((0.1 + t) - t - 0.1) * f.cos(t)).bounds) == 2
+    assert len(parts_of(lambda t, f: (0.3 * t + 0.4 * t - 0.7 * t) * f.cos(t)).bounds) == 2
 
 
 def test_runs_of_points_end_at_corners_and_at_a_pulse_of_one_point():

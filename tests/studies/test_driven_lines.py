@@ -6,14 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xtrack as xt
-from accelerated_tracking import booster, momentum_at, tracked_transmission
-from rings import DATA, load_complete, state_of
+from accelerated_tracking import booster, momentum_at, track_accelerating, tracked_transmission
+from rings import load_complete, state_of
 from test_electrons import electron_ring
 
 import xspintune as xst
 from xspintune.studies.long_runs.fingerprint import COURSES
+from xspintune.studies.ramp import energy_ramp, flight
 from xspintune.studies.ramp.stretches import StretchFitter
 from xspintune.studies.scan.work import Worker
+from xspintune.tracking.turn import COORDINATES
 
 QUIET = {"with_progress": False}
 RAMP = {"n_rows": 2, "n_particles": 64, **QUIET}
@@ -89,17 +91,29 @@ def test_a_driven_energy_equals_plain_tracking(make, knob, p0c):
     assert table.transmission == pytest.approx(expected, abs=3e-4)
 
 
-def test_a_long_program_in_a_moving_bucket_costs_and_gives_what_its_table_does(n_tracked):
-    line, seconds = ring(voltage=2e6), np.linspace(0, 1e-4, 21)
-    p0c = LOW + (HIGH - LOW) * np.linspace(0, 1, 21) ** 1.2
-    job = {"jy": 1e-7, "jzeta": 1e-5, "tol": 0.9, **RAMP, "n_particles": 8}
-    table = xst.ramp(line, p0c=p0c, seconds=seconds, **job)
+def test_the_cavities_follow_a_curved_energy_as_in_plain_tracking(monkeypatch):
+    passages, table_of = [], energy_ramp.table_of
+    monkeypatch.setattr(energy_ramp, "table_of", lambda p, m: passages.append(p) or table_of(p, m))
+    line = with_energy(ring(voltage=2e6), p0c=f"{LOW} + 1e8 * t * t")
+    job = {"jy": 1e-7, "jzeta": 1e-4, "tol": 0.99, **RAMP, "n_particles": 8}
+    xst.ramp(line, turns=300, variables={"t": (0, 1)}, **job)
+    first, last = (each[flight.COORDINATES] for each in passages[0].progress.tally.witnesses)
+    particles = line.build_particles(**dict(zip(COORDINATES, first, strict=True)))
+    track_accelerating(line, particles, LOW + 1e8 * np.linspace(0, 1, 301) ** 2, by_cavities=True)
+    assert abs(particles.zeta.mean() - first[4].mean()) > 0.02
+    np.testing.assert_allclose(last[4], particles.zeta, atol=1e-3)
+
+
+def test_a_long_program_costs_and_gives_what_its_table_does(n_tracked):
+    line, seconds = ring(), np.linspace(0, 1e-4, 41)
+    p0c = LOW + (HIGH - LOW) * np.linspace(0, 1, 41) ** 1.2
+    table = xst.ramp(line, jy=1e-7, p0c=p0c, seconds=seconds, **RAMP)
     of_table, n_tracked[0] = n_tracked[0], 0
     line.energy_program = xt.EnergyProgram(t_s=seconds, p0c=p0c)
-    found = xst.ramp(line, variables={"t_turn_s": (0, 1e-4)}, seconds=1e-4, **job)
+    found = xst.ramp(line, jy=1e-7, variables={"t_turn_s": (0, 1e-4)}, seconds=1e-4, **RAMP)
     assert n_tracked[0] <= of_table
     assert found.turn[-1] == table.turn[-1]
-    assert found.transmission == pytest.approx(table.transmission, abs=1e-4)
+    assert found.transmission == pytest.approx(table.transmission, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -107,9 +121,8 @@ def test_a_long_program_in_a_moving_bucket_costs_and_gives_what_its_table_does(n
     [
         lambda t, f: f.pulse(t**2 + 0.2),
         lambda t, f: f.exp(-(((t - 0.68) / 0.02) ** 2)),
-        lambda t, f: (t > 0) * 0.5 + (t >= 0.6) - f.floor(t + 0.305) + f.floor(t),
     ],
-    ids=["a table of a curve", "a Gaussian", "jumps"],
+    ids=["a table of a curve", "a Gaussian"],
 )
 def test_a_ramp_through_a_pulse_equals_plain_tracking(shape):
     line, p0c = pulsed(shape), np.linspace(LOW, HIGH, TURNS + 1)
@@ -118,6 +131,16 @@ def test_a_ramp_through_a_pulse_equals_plain_tracking(shape):
     without = tracked_transmission(booster(), {"jy": 1e-6}, p0c, count=32)
     assert abs(expected - without) > 0.01
     assert table.transmission == pytest.approx(expected, abs=3e-4)
+
+
+def test_a_jump_acts_from_its_own_turn_on_also_at_the_ends():
+    line = pulsed(lambda t, f: (t > 0) * 0.5 + (t >= 0.6) - f.floor(t + 0.305) + f.floor(t))
+    job = {"jy": 1e-6, "p0c": (LOW, HIGH), **RAMP}
+    found = xst.ramp(line, turns=TURNS, variables={"t": (0, 1)}, **job)
+    turns = [0, 1, 71, 72, 83, 84, 119, 120]
+    kqd = -0.38 + 0.002 * np.array([0, 1, 1, 3, 3, 1, 1, 3])
+    table = xst.ramp(line, turns=turns, variables={"kqd": kqd}, **job)
+    assert found.transmission == pytest.approx(table.transmission, abs=1e-5)
 
 
 def test_a_piecewise_linear_knob_costs_no_more_than_its_table(n_tracked):
@@ -156,11 +179,18 @@ def test_a_scan_follows_the_program_also_in_its_damping_and_on_workers():
 
 
 def test_a_radiative_scan_sees_a_pulse_that_leaves_the_linear_theory_alone():
-    line = electron_ring(8.3, kick=1e-3, snake=0.01)
+    line = electron_ring(8.3, snake=0.01)
+    line["t"] = 0.5
     line.discard_tracker()
-    line["t"] = 0.0
-    line.env.new("octupole", xt.Multipole, knl=[0, 0, 0, "3e3 * (abs(t - 0.5) < 0.01)"], length=0.1)
-    line.append("octupole")
+    line.append("skew", xt.Multipole(ksl=[0, 0, 0], length=0.1))
+    xst.complete_spin_transport(line)
+    line["skew"].ksl[2] = 0.05 * (line.ref["t"] > 0.995)
+    values = np.linspace(0, 1, 10)
+    table = xst.radiative_scan(line, variables={"t": values}, rtol=0.1, **QUIET)
+    line["t"] = 1.0
+    alone = xst.derbenev_kondratenko(line, rtol=0.1).depolarization_time
+    assert table.depolarization_time[-1] == pytest.approx(alone, rel=1e-6)
+    assert alone < 0.5 * table.depolarization_time[0]
 
 
 def test_an_energy_that_contradicts_the_line_is_refused_and_one_that_agrees_is_taken():
@@ -223,7 +253,6 @@ def test_a_checkpoint_notices_a_changed_function(
         path.write_text(json.dumps(saved))
     with pytest.raises(xst.SpinError, match="line has changed"):
         xst.scan(make(second), **job)
-    monkeypatch.setattr(Worker, "missing_rows", None)
     monkeypatch.setattr(Worker, "missing_rows", lambda *_: pytest.fail("solved again"))
     assert xst.scan(make(first), **job).p_lim.tolist() == written.p_lim.tolist()
 

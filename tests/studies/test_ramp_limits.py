@@ -39,6 +39,9 @@ def assert_same(table, other):
     ("given", "cause"),
     [
         ({"jzeta": 1e-4, "g_gamma": (6, 3)}, "crosses transition, near gamma = 2.296"),
+        ({"sigma_z": 0.1, "g_gamma": (3, 6)}, "crosses transition.*RF phase"),
+        ({"sigma_z": 0.1, "g_gamma": (3, 4)}, "below transition at gamma = 2.296.*RF phase"),
+        ({"jzeta": 1e-4, "g_gamma": (3, 4)}, "below transition at gamma = 2.296.*RF phase"),
         ({"variables": {"kqf": (0.39, 0.37)}}, r"stop band 2\*Qx = 1"),
         ({"variables": {"kqd": (-0.38, -0.34)}}, "stop band Qy = 0"),
         ({"variables": {"kqd": (-0.38, -0.43), "skew": 0.005}}, r"stop band Qx \+ Qy = 1"),
@@ -59,6 +62,7 @@ def assert_same(table, other):
         ({"jy": [1e-7, 2e-7]}, "one torus or one beam"),
         ({"jy": 1e-7, "nemitt_y": 1e-6}, "each set the same mode"),
         ({"n_particles": 0}, "n_particles"),
+        ({"n_particles": 10**12}, "n_particles.*out of range"),
         ({"solver": "dense"}, "no option 'solver'"),
         ({"max_effort": 50}, "Raise max_effort"),
     ],

@@ -204,6 +204,7 @@ def test_a_tune_that_cannot_be_kept_is_an_error(cells, options, message):
         (["s1"], {"max_phase_shift": 1}, "two or more snakes"),
         (NAMES, {"n_samples": 15}, "does not take n_samples"),
         (NAMES, {"max_fields": 0}, "out of range"),
+        (NAMES, {"max_estimates": 1e12}, "max_estimates.*out of range"),
     ],
 )
 def test_bad_input_names_its_cause(line, names, options, message):

@@ -101,7 +101,10 @@ def own_particle(line: xt.Line) -> Any:
 def reference_kept(line: xt.Line) -> Iterator[None]:
     """Afterwards the reference particle has its old numbers, to the last bit. An energy program
     changes its delta too, and setting the time back would not undo that exactly."""
-    data = own_particle(line)._xobject
+    if (particle := own_particle(line)) is None:
+        yield
+        return
+    data = particle._xobject
     before = data._buffer.to_bytearray(data._offset, data._size)
     try:
         yield

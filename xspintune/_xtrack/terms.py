@@ -121,6 +121,9 @@ def _parts(expression: Any) -> tuple[Any, tuple[Any, ...]]:
     if isinstance(expression, refs.ItemRef) and refs.is_ref(expression._key):
         table = expression._owner._get_value()
         return lambda index: table[int(index)], (expression._key,)
+    if isinstance(expression, refs.ItemRef) and isinstance(expression._owner, refs.CallRef):
+        function, arguments = _parts(expression._owner)
+        return lambda *values: function(*values)[expression._key], arguments
     return None, ()
 
 

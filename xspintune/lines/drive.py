@@ -43,8 +43,8 @@ class Drive:
         values = self._evaluated(self._steps, settings)
         with np.errstate(all="ignore"):
             found = [_branch(term, values) for term in self._steps]
-        found = [each for each in found if each is not None]
-        return np.nan_to_num(np.reshape(found, (-1, _count(settings))))
+        known = [each for each in found if each is not None]
+        return np.nan_to_num(np.reshape(known, (-1, _count(settings))))
 
     def energy(self, settings: Settings) -> dict[str, np.ndarray]:
         """If the variables drive the line's energy, it gives that as "p0c" or as "energy0"."""

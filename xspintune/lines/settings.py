@@ -51,7 +51,7 @@ def momenta_at(line: xt.Line, settings: Settings) -> np.ndarray | None:
             raise SpinError(
                 f"{cause}, to p0c = {driven[worst]:.9g} where the given energy has "
                 f"{given[0][worst]:.9g}. Leave out g_gamma, energy0 and p0c to follow the line, or "
-                "take its energy program or the expression of its reference particle away."
+                "vary the fields by a variable that leaves the energy alone."
             )
     return given[0] if given else None
 

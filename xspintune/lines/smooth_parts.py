@@ -110,8 +110,8 @@ class _Samples(NamedTuple):
         return cls(x, courses, np.abs(nudged - courses).min(axis=0) + _ROUNDING * np.abs(courses))
 
     @property
-    def usual_noise(self) -> np.ndarray:
-        return np.sort(self.noise)[:, 3 * (len(self.x) - 1) // 4]
+    def noise_level(self) -> np.ndarray:
+        return _MARGIN * np.sort(self.noise)[:, 9 * (len(self.x) - 1) // 10]
 
     def only(self, chosen: np.ndarray | slice) -> "_Samples":
         return _Samples(*(each[..., chosen] for each in self))
@@ -130,7 +130,7 @@ class _Path:
         self.between_corners = np.sort([firsts, lasts]).T.astype(np.int64).tolist()
         middles = np.mean(self.between_corners, axis=1).round()
         self._dense = self.at(np.unique(np.r_[places, firsts, lasts, middles]))
-        self.tol = _TOL * np.ptp(self._dense.courses, axis=1) + self._dense.usual_noise + 1e-300
+        self.tol = _TOL * np.ptp(self._dense.courses, axis=1) + self._dense.noise_level + 1e-300
 
     def settings_at(self, places: np.ndarray) -> Settings:
         return {name: np.interp(places, self.knots, each) for name, each in self.settings.items()}
@@ -145,7 +145,7 @@ class _Path:
 
     def _corners(self, places: np.ndarray) -> np.ndarray:
         """It gives the last place before each change of a branch, by halving all gaps at once."""
-        gaps, found = np.c_[places[:-1], places[1:]], []
+        gaps, found = np.c_[places[:-1], places[1:]], list[float]()
         while len(gaps):
             before, after = (self.drive.branches(self.settings_at(each)) for each in gaps.T)
             gaps = gaps[(before != after).any(axis=0)]
@@ -165,7 +165,7 @@ def _are_polynomial(fitted: _Samples, others: _Samples, tol: np.ndarray, degree:
         return True
     terms = chebyshev.chebvander(2 * (fitted.x - first) / width - 1, degree)
     series = np.linalg.lstsq(terms, (fitted.courses - start).T)[0]
-    allowed = tol + _MARGIN * fitted.usual_noise
+    allowed = tol + fitted.noise_level
     for x, courses, _ in (fitted, others):
         misses = chebyshev.chebval(2 * (x - first) / width - 1, series) - (courses - start)
         if (np.abs(misses) > allowed[:, None]).any():

@@ -86,9 +86,10 @@ def _wrong_rf_phase(turn: Turn) -> SpinError:
     side = "above" if compaction * gamma**2 > 1 else "below"
     where = f" at gamma = {compaction**-0.5:.5g}" if compaction > 0 else ""
     return SpinError(
-        f"The optics are unstable in 6D, but not in 4D. With gamma = {gamma:.5g} the ring is {side} "
-        f"transition{where}, and the RF phase must be the one for that side: pi minus that for the "
-        "other. Check the phase and the voltage, or use method='4d'." + _frozen_note(turn.line)
+        f"The optics are unstable in 6D, but not in 4D. With gamma = {gamma:.5g} the ring is "
+        f"{side} transition{where}, and the RF phase must be the one for that side, which is pi "
+        "minus that for the other. Check the phase and the voltage, or use method='4d'."
+        + _frozen_note(turn.line)
     )
 
 

@@ -30,7 +30,7 @@ from .turn_model.tracked_model import LEVELS, RadiatingRing
 TUNES = ("closed_orbit_spin_tune", "qx", "qy", "qzeta")
 RESULT_COLUMNS = (*(field.name for field in fields(RadiativePolarization)), *TUNES)
 _POINTS_A_TASK = 4  # each takes about a second, and a task carries the models
-_ON_A_JUMP = 1e-13  # of the parameter
+_ON_A_CORNER = 1e-13  # of the parameter
 _MOST_POOR = 0.1  # the share of a range's points at which the interpolation may miss
 
 
@@ -76,10 +76,9 @@ class Solver:
             return [indices]
         ends = plan.values_of(plan.variables, [indices[0], indices[-1]])
         parts = smooth_parts(Drive(self.line, ends), values[[0, -1]], ends, np.inf)
-        # A point on a jump may lie on either side of it, so it is solved alone.
-        bounds, margin = parts.settings[self._name], _ON_A_JUMP * np.abs(values).max()
-        jumps = bounds[1:][parts.jumps]
-        cuts = np.searchsorted(values, np.sort(np.r_[bounds[1:-1], jumps - margin, jumps + margin]))
+        # A point on a corner may belong to either side of it, so it is solved alone.
+        corners, margin = parts.bounds[1:-1], _ON_A_CORNER * np.abs(values).max()
+        cuts = np.searchsorted(values, np.sort(np.r_[corners - margin, corners + margin]))
         return [run.tolist() for run in np.split(np.array(indices), cuts) if run.size]
 
     def _along(self, indices: list[int], level: int) -> Iterator[Rows]:

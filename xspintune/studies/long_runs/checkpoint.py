@@ -85,7 +85,7 @@ class CheckpointFile:
         if parts.keys() - saved["fingerprint"].keys():
             warn(
                 f"{self.path} is from a version that did not record {COURSES}, and that could "
-                "miss a narrow pulse of a knob. Delete it if they have changed, or make such a pulse."
+                "miss a narrow pulse. Delete it if those have changed, or if they make one."
             )
 
     def changed_line(self, how: str) -> SpinError:

@@ -17,7 +17,7 @@ from ...lines.settings import line_set_to
 
 # A knob that was moved and put back may differ in the last bits.
 _DIGITS = 13
-_COURSE_BITS = 36  # fewer, since a course has many values that could round the other way
+_COURSE_BITS = 30  # fewer, since a course has many values that could round the other way
 # Only a run whose variables act through functions has this part, and older files lack it.
 COURSES = "what its functions and its energy program make of the variables"
 _OF_THE_REFERENCE = (

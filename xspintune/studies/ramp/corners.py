@@ -85,7 +85,7 @@ def _rows(
 def _require_no_energy_jump(schedule: Schedule) -> None:
     p0c = schedule.p0c(np.arange(len(schedule.clock)))
     is_jump = (np.diff(schedule.clock) == 0) & (np.abs(np.diff(np.log(p0c))) > _ENERGY_JUMP)
-    for row in np.flatnonzero(is_jump):
+    for row in np.flatnonzero(is_jump).tolist():
         raise SpinError(
             f"The line's expressions make p0c jump to {p0c[row + 1]:.7g} at {schedule.where(row)}, "
             "and no beam can follow that. Let the energy change over one turn or more."

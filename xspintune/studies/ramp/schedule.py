@@ -135,7 +135,7 @@ class Schedule:
         rates = np.diff(self.plan.settings[:, 0])[rows]
         if self.drive:  # over a turn that stays inside the step, so that the rate is smooth in it
             width = np.minimum(1 / np.diff(self.turns)[rows], 1)
-            first = rows + np.clip(places - rows, 0, 1) * (1 - width)
+            first = rows + np.clip(np.asarray(places) - rows, 0, 1) * (1 - width)
             rates = (self.settings(first + width)[0] - self.settings(first)[0]) / width
         rates = rates / np.diff(self.clock)[rows]
         rates = rates / self._frequencies(places) if self.in_seconds else rates
