@@ -110,6 +110,7 @@ def test_runs_of_points_end_at_corners_and_at_a_pulse_of_one_point():
     assert lasts == [30, 79, 81, 100]
 
 
-def test_an_expression_that_switches_without_end_is_refused():
+def test_an_expression_that_switches_without_end_is_refused_unless_it_is_off():
+    assert len(parts_of(lambda t, f: t + 0 * f.frac(1e9 * t)).bounds) == 2
     with pytest.raises(SpinError, match="bend, jump or swing more than"):
         parts_of(lambda t, f: f.frac(1e9 * t))

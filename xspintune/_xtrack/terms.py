@@ -84,7 +84,9 @@ class DrivenTerms:
                 pending += [each, *missing]
                 continue
             arguments = tuple(known[a] if refs.is_ref(a) else a for a in arguments)
-            if any(isinstance(argument, Term) for argument in arguments):
+            if function is np.multiply and any(np.all(a == 0) for a in arguments):
+                known[each] = 0.0  # a knob that is switched off has no corners
+            elif any(isinstance(argument, Term) for argument in arguments):
                 known[each] = Term(function, arguments)
             else:
                 known[each] = self._read(each)
