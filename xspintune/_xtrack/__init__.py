@@ -7,4 +7,5 @@ from .lines import *
 from .links import *
 from .pickling import *
 from .radiation import *
+from .terms import *
 from .tracking import *
