@@ -185,7 +185,8 @@ def test_the_map_is_symplectic_and_backtracking_undoes_it(seed):
 
 
 def test_without_an_anomalous_moment_the_spin_follows_the_path():
-    line = line_of(xst.HelicalDipole(**ODD), particle=xt.Particles("proton", p0c=1e10))
+    particle = xt.Particles("proton", p0c=1e10, anomalous_magnetic_moment=0)
+    line = line_of(xst.HelicalDipole(**ODD), particle=particle)
 
     def direction(coordinates):
         across = coordinates[[1, 3]] / (1 + coordinates[5])

@@ -106,7 +106,7 @@ def test_line_saved_without_a_particle(saved):
 
 
 def test_particles_object_is_taken_and_left_alone():
-    given = xt.Particles("electron", p0c=3e9)
+    given = xt.Particles("electron", p0c=3e9, anomalous_magnetic_moment=0)
     line = load(FODO, particle=given)
     assert (line.particle_ref.q0, line.particle_ref.p0c[0]) == (-1, 3e9)
     assert moment(line) == pytest.approx(0.00115965218)

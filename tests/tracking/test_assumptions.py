@@ -91,6 +91,13 @@ def test_a_cavity_on_absolute_time_must_be_in_step_with_the_turn():
         xst.spin_field(line)
 
 
+def test_an_rf_multipole_on_absolute_time_must_be_in_step_too():
+    line = ring()
+    line.append("wobble", xt.RFMultipole(knl=[0, 1e-4], frequency=1.234e6, absolute_time=True))
+    with pytest.raises(xst.SpinError, match=r"'wobble' runs on absolute time"):
+        xst.spin_field(line)
+
+
 def test_an_energy_program_is_held_at_the_present_energy():
     line = ring()
     line.energy_program = xt.EnergyProgram(t_s=np.array([0, 1.0]), p0c=np.array([5.1e9, 6e9]))

@@ -133,6 +133,7 @@ def test_each_point_of_a_scan_has_its_own_synchronous_phase():
 def test_lep_has_the_synchrotron_tune_of_xtracks_mean_radiation(shared):
     line = xst.load(shared / "lattices" / "lep_solenoids.json")
     line.particle_ref.gamma0 = 103.1 / line.particle_ref.anomalous_magnetic_moment[0]
+    xst.complete_spin_transport(line)  # xtrack's own solenoids differ between its versions
     result = xst.derbenev_kondratenko(line, 0, 0, 0)
     line.configure_radiation("mean")
     radiating = line.twiss(radiation_analysis=True)

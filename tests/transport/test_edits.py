@@ -193,7 +193,7 @@ def test_a_new_magnet_in_a_drift_is_warned_of():
     line = ring()
     line.insert(line.env.new("new", xt.Multipole, ksl=[1e-4]), at=0.7)
     with pytest.warns(xst.SpinTransportWarning, match="most in 'new'.*complete_spin_transport"):
-        xst.closed_orbit_spin(line)
+        n0_and_tune(line)
 
 
 def test_cutting_a_slice_again_is_noticed():

@@ -27,6 +27,7 @@ _TURNS = np.unique(np.concatenate([np.arange(64), np.geomspace(64, 1e9, 200).ast
 _LATER = 0.0123456789  # in seconds, and no multiple of any usual period
 _SAME_KICK = 1e-13
 _SAME_RF_PHASE = 1e-8  # in radians a turn; rounding gives 1e-16 times the harmonic number
+_RF_STRENGTHS = ("voltage", "crab_voltage", "knl", "ksl")
 _SAME_ENERGY = 1e-10  # relative
 # In radians. Rounded bend angles leave some 1e-5, and one missing bend of a large ring 3e-3.
 _OPEN_RING = 1e-3
@@ -101,9 +102,9 @@ def require_rf_in_step(turn: Turn) -> None:
         cavity = _xtrack.magnet_of(element) if kinds.family(element) == "RF" else None
         if cavity is None or not getattr(cavity, "absolute_time", False):
             continue
-        if not (getattr(cavity, "voltage", 0) or getattr(cavity, "crab_voltage", 0)):
+        if not any(np.any(getattr(cavity, field, 0)) for field in _RF_STRENGTHS):
             continue
-        harmonic = cavity.frequency * period + cavity.harmonic
+        harmonic = cavity.frequency * period + getattr(cavity, "harmonic", 0)
         if 2 * np.pi * abs(harmonic - round(harmonic)) > _SAME_RF_PHASE:
             raise SpinError(
                 f"The cavity {name!r} runs on absolute time at "
