@@ -120,7 +120,7 @@ def test_the_sign_of_the_polarization_is_that_at_the_start_of_the_line(orientati
 
 @pytest.mark.parametrize("sizes", [(0, 0, None), (None, None, None)])
 def test_a_model_from_a_bad_start_is_within_its_error(sizes):
-    line = coupled_electron_ring(8.3, *sextupoles(1.0))
+    line = coupled_electron_ring(8.3, *sextupoles(4.0))
     accuracy = polarization.checked_accuracy(line, 1e-2, 20, {"energy_loss": True})
     given = tracked_model.checked_sizes(*sizes)
     ring = tracked_model.RadiatingRing(line, accuracy.options, given, at="first0")

@@ -12,7 +12,7 @@ from xspintune.numerics import status
 
 
 def radiating(line, tapered=True):
-    line.build_tracker()
+    line.twiss()  # tapering needs a tracker
     line.configure_radiation("mean")
     if tapered:
         line.compensate_radiation_energy_loss(verbose=False)
@@ -32,7 +32,7 @@ def tunes_of(twiss):
 def test_orbit_and_tunes_are_those_of_xtracks_radiating_ring(tapered):
     line = small_ring()
     ideal = xst.spin_field(line, energy_loss=True)
-    twiss = radiating(line, tapered).twiss(spin=True, radiation_analysis=True)
+    twiss = radiating(line, tapered).twiss(polarization_analysis=True, radiation_analysis=True)
     field = xst.spin_field(line, at="qd3")
     ours, without = ([*each.orbit_tunes, each.spin_tune] for each in (field, ideal))
     assert np.abs(ours - tunes_of(twiss)).max() < 0.03 * np.abs(without - tunes_of(twiss)).max()
@@ -80,7 +80,7 @@ def test_scans_follow_the_sawtooth_at_each_energy():
     other = radiating(small_ring(g_gamma[4]), tapered=False)
     other["rf"].voltage = line["rf"].voltage
     assert fields.spin_tune[4] == pytest.approx(xst.spin_field(other, jy=1e-8).spin_tune, abs=1e-7)
-    twiss = other.twiss(spin=True)
+    twiss = other.twiss(polarization_analysis=True)
     shift = twiss.spin_tune_fractional - g_gamma[4] % 1
     assert table.closed_orbit_spin_tune[4] - g_gamma[4] % 1 == pytest.approx(shift, rel=0.02)
 

@@ -179,10 +179,11 @@ def sliced(mode):
         lambda line: line.mirror(),
     ],
 )
-def test_edits_that_are_refused_until_the_line_is_completed_again(edit):
+def test_edits_that_are_warned_of_until_the_line_is_completed_again(edit):
     early, late = both_orders(edit)
-    for analysis in (xst.closed_orbit_spin, lambda line: xst.scan(line, g_gamma=[6.1, 6.2])):
-        with pytest.raises(xst.SpinError, match=r"edited .*complete_spin_transport\(line\) again"):
+    advice = r"edited .*complete_spin_transport\(line\) again"
+    for analysis in (n0_and_tune, lambda line: xst.scan(line, g_gamma=[6.1, 6.2], method="4d")):
+        with pytest.warns(xst.SpinTransportWarning, match=advice):
             analysis(early)
     xst.complete_spin_transport(early)
     assert_close(spins(early), spins(late))
@@ -201,8 +202,8 @@ def test_cutting_a_slice_again_is_noticed():
     line.cut_at_s([2.0], with_progress=False)
     xst.complete_spin_transport(line)
     line.cut_at_s([1.5], with_progress=False)
-    with pytest.raises(xst.SpinError, match="edited"):
-        xst.closed_orbit_spin(line)
+    with pytest.warns(xst.SpinTransportWarning, match="edited"):
+        n0_and_tune(line)
 
 
 def test_slices_and_their_corrections_can_be_cloned():

@@ -28,7 +28,7 @@ from ..solver import adaptive
 from ..solver.problem import Problem, Solution
 from ..torus.invariant import TorusFinder
 from ..torus.normal_form import Ring
-from ..torus.quiet_start import advising_on_start
+from ..torus.quiet_start import advising, start_advice
 from ..torus.through_point import torus_through
 from ..torus.torus import Torus
 from . import convergence
@@ -128,7 +128,7 @@ class FieldSolver:
         refit : whether a torus may get a fit of its own if the prepared one is not good enough.
         """
         fields = []
-        with limited(self.limit), advising_on_start(self.ring, actions):
+        with limited(self.limit), advising(lambda: start_advice(self.ring, actions)):
             for fitted in self._fits_reaching(actions, refit):
                 with stage("fitted maps"):
                     # If no torus is found, it may only have left the fitted region.

@@ -49,7 +49,7 @@ class Probes(NamedTuple):
     def tracked(cls, ring: Ring, optics: Optics, modes: np.ndarray, ends: np.ndarray) -> "Probes":
         """`modes` count in `optics`, which need not be those of `ring`."""
         starts = np.c_[ring.optics.closed_orbit, optics.coordinates(modes)]
-        last, history = ring.turn.history(starts, ends)
+        last, history = ring.turn.history(starts, ring.turn.with_added_elements(ends))
         steps = rotations.compose(history[:, 1:], rotations.inverse(history[:, :-1]))
         small = rotations.compose(rotations.inverse(steps[..., :1]), steps[..., 1:])
         if np.linalg.norm(vectors := rotations.to_vector(small), axis=0).max() > _LARGEST_ANGLE:

@@ -15,7 +15,7 @@ from ..errors import ParticleLostError, SpinError
 from ..tracking import assumptions, energy_loss
 from ..tracking.periodic_solution import chosen_method, periodic_twiss
 from ..tracking.sawtooth import Sawtooth
-from ..tracking.turn import COORDINATES, Turn, stacked
+from ..tracking.turn import COORDINATES, stacked
 
 SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 _STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows

@@ -5,16 +5,15 @@ Particles that start there on an ellipse of the linear optics are then far from 
 meant. Tunes and rates do not depend on the place, so they are better found from a quiet one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from .. import _xtrack
-from ..elements import SpinCorrection
 from ..errors import ParticleLostError, SpinError
 from ..numerics import fourier
 from ..tracking.turn import COORDINATES
+from ..transport.edits import past_correction
 from .normal_form import Ring, optics_at
 
 # A few dozen tracked turns cost far less than the twiss that came before.
@@ -43,7 +42,7 @@ def from_quiet_start(ring: Ring, amplitudes: np.ndarray, noticeable: float) -> R
 
 
 def start_advice(ring: Ring, actions: np.ndarray, noticeable: float = 0.1) -> str:
-    """Return sentences that name a better start for a beam with these `actions`, if there is one."""
+    """Return sentences that name a better start for a beam with these `actions`, if any."""
     amplitudes = np.sqrt(2 * actions)
     amplitudes[:2] = np.maximum(amplitudes[:2], _LEAST_SHARE * amplitudes[:2].max())
     quiet = from_quiet_start(ring, amplitudes, noticeable)
@@ -56,13 +55,13 @@ def start_advice(ring: Ring, actions: np.ndarray, noticeable: float = 0.1) -> st
 
 
 @contextmanager
-def advising_on_start(ring: Ring, actions: np.ndarray) -> Iterator[None]:
-    """Add `start_advice` to the message of an error that ends the block."""
+def advising(advice: Callable[[], str]) -> Iterator[None]:
+    """Add the `advice` to the message of an error that ends the block."""
     try:
         yield
     except SpinError as error:
         with suppress(SpinError):
-            error.args = (f"{error} {start_advice(ring, actions)}".strip(),)
+            error.args = (f"{error} {advice()}".strip(),)
         raise
 
 
@@ -70,8 +69,7 @@ def _places(ring: Ring) -> np.ndarray:
     """Return the start, and then places all round the ring that a user could name as one."""
     turn, count = ring.turn, ring.turn.n_elements
     spread = (turn.start + np.unique(np.arange(_N_PLACES) * count // _N_PLACES)) % count
-    elements = (_xtrack.resolved(turn.line, turn.line.element_names[i]) for i in spread)
-    is_unsettled = [isinstance(element, SpinCorrection) for element in elements]
+    is_unsettled = [past_correction(turn.line, index) != index for index in spread.tolist()]
     others = spread[~(np.isin(spread, [turn.start, *turn.loss_places]) | is_unsettled)]
     return np.append(turn.start, others)
 

@@ -45,8 +45,8 @@ class Sawtooth:
         # Each element's loss is shared between the decelerators before and behind it.
         steps = sawtooth_steps(turn.line)
         behind = np.searchsorted(steps, stops[:-1], side="right")
-        halves = (np.bincount(k % len(steps), radiated / 2, len(steps)) for k in (behind - 1, behind))
-        self.losses: np.ndarray = np.add(*halves)
+        both = np.append(behind - 1, behind) % len(steps)
+        self.losses = np.bincount(both, np.tile(radiated / 2, 2), len(steps))
 
     def require_followed_by(self, twiss: xt.TwissTable, turn: Turn) -> None:
         """Check that the `twiss` of the `turn` with the decelerators has this orbit."""

@@ -12,7 +12,7 @@ from ..errors import ParticleLostError, SpinError, warn
 from ..lines.lost_particles import require_alive
 from ..lines.names import element_index, require_line
 from ..numerics import rotations
-from ..transport.edits import past_correction, require_corrections_in_place
+from ..transport.edits import past_correction
 from .line_with_loss import with_energy_loss
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
@@ -34,7 +34,7 @@ def require_trackable(line: xt.Line) -> None:
         )
     if reference.anomalous_magnetic_moment[0] == 0:
         raise SpinError(
-            "The reference particle's anomalous magnetic moment is 0, which is xtrack's default. "
+            "The reference particle's anomalous magnetic moment is 0, as it is by default. "
             "Set line.particle_ref.anomalous_magnetic_moment (1.79284734 for protons, "
             "0.00115965218 for electrons), or let xst.load fill it in."
         )
@@ -49,7 +49,6 @@ def require_trackable(line: xt.Line) -> None:
             f"The line has collective elements ({', '.join(_xtrack.collective_names(line)[:3])}), "
             "and the method is for single particles. Remove them, or freeze their fields."
         )
-    require_corrections_in_place(line)
     if not isinstance(_xtrack.context_of(line), xo.ContextCpu):
         raise SpinError("The line is on a GPU. Use line.copy(_context=xo.ContextCpu()).")
     if _xtrack.collisions_radiate(line):
@@ -115,6 +114,12 @@ class Turn:
             if ignore_apertures:
                 self.line.tracker.track_flags.XS_FLAG_IGNORE_LOCAL_APERTURE = True
             yield
+
+    def with_added_elements(self, stops: np.ndarray) -> np.ndarray:
+        """Turn `stops` that count only the user's elements into counts of all that are tracked."""
+        own = np.delete(np.arange(self.n_elements), self.loss_places)
+        distances = np.sort((own - self.start) % self.n_elements)
+        return np.r_[0, distances[1:], self.n_elements][stops]
 
     def particles(self, coordinates: np.ndarray, spins: np.ndarray | None = None) -> xt.Particles:
         values = dict(zip(COORDINATES, coordinates, strict=True))

@@ -1,25 +1,11 @@
 """This module tells the analyses what xtrack's edits have done to a completed line."""
 
-from weakref import WeakSet
-
 import xtrack as xt
 
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..elements.neighbours import changes_nothing
-from ..errors import SpinError
 from .layout import Layout
-
-# An edit makes a new tracker, so each needs checking only once.
-_checked: "WeakSet[xt.Tracker]" = WeakSet()
-
-
-def require_corrections_in_place(line: xt.Line) -> None:
-    """Refuse a line in which an edit has spoilt a correction. The line must have a tracker."""
-    if line.tracker not in _checked:
-        if complaint := spoilt_corrections(Layout(line)):
-            raise SpinError(complaint)
-        _checked.add(line.tracker)
 
 
 def spoilt_corrections(layout: Layout) -> str | None:

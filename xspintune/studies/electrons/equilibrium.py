@@ -29,7 +29,7 @@ _OF_BENDS = f"{_MOSTLY} the inside of long bends. Cut them into slices, or raise
 _OF_FIELD = f"{_MOSTLY} a field that tilts too far from n0 to be found. Move away from resonances."
 _OF_EDGE = f"{_MOSTLY} a resonance beyond the outermost tori."
 _OF_ORBIT = f"{_MOSTLY} an orbital resonance that blows the beam up. Move the tunes."
-_OF_RADIATION = f"{_MOSTLY} the formula itself, which is of first order in the radiation. Raise rtol."
+_OF_RADIATION = f"{_MOSTLY} the formula itself, which is of first order in the loss. Raise rtol."
 # The diffusion's relative error, over the share of its energy that the beam radiates in a turn. It
 # is twice what tracking has shown.
 _OF_LOSS_SHARE = 0.5

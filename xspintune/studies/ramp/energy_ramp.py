@@ -11,6 +11,7 @@ import xtrack as xt
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from ... import _xtrack
 from ...errors import SpinError, warn, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import spin_of_rotation, warn_of_ring
 from ...field.field_solver import FieldSolver
@@ -21,9 +22,11 @@ from ...lines.frozen_knobs import stale_knobs, stale_knobs_among
 from ...maps.kernel import thread_count
 from ...numerics.arguments import require_count, require_fraction
 from ...numerics.threads import single_threaded_blas
+from ...torus.quiet_start import advising, start_advice
 from ...tracking.turn import Turn
 from ..beams.amplitudes import geometric_emittances
 from ..gaussian_average import N_SETS
+from ..long_runs.progress import shows_progress
 from ..long_runs.workers import Workers
 from ..scan.plan import checked_variables
 from .beam import Beam
@@ -137,6 +140,10 @@ def ramp(
             beta = (survey.frame_at(0).optics.w_matrix[4, 4:] ** 2).sum()
             beam = replace(beam, emittances=np.append(beam.emittances[:2], sigma_z**2 / beta))
         _warn_of_line(survey, beam.actions + 2 * beam.emittances)
+        with survey.ring_at(0) as ring:
+            # A beam that is off its tori by this share is larger by about its square.
+            advice = start_advice(ring, beam.actions + beam.emittances, np.sqrt(tol))
+        stack.enter_context(advising(lambda: advice))
         saved = None
         if checkpoint is not None:
             how = [getattr(survey.options, name) for name in _OPTIONS[:-1]]
@@ -144,14 +151,12 @@ def ramp(
             saved = Checkpoint(checkpoint, line, schedule, given)
         # Python's threads and not OpenMP's, which hang in a forked worker.
         workers.executor = executor or stack.enter_context(ThreadPoolExecutor(thread_count()))
-        is_shown = with_progress and "suppress" not in (
-            xt.settings.progress_indicator,
-            xt.settings.print_mode,
-        )
+        is_shown = shows_progress(with_progress)
         layout = {"unit": "turn", "unit_scale": True, "leave": False, "disable": not is_shown}
         bar = stack.enter_context(tqdm(desc="Spin ramp", total=schedule.n_turns, **layout))
         passage = Passage(survey, beam, goal, Crew(workers), saved, bar)
-        table = table_of(passage, passage.run())
+        starts_on_ellipses = beam.gaussian.any() or checked.torus == "linear"
+        table = table_of(passage, passage.run(), advice * bool(starts_on_ellipses))
     warn_if_unconverged(table.reason)
     return table
 
@@ -165,6 +170,11 @@ def _warn_of_line(survey: Survey, actions: np.ndarray) -> None:
             of_knobs = of_knobs or stale_knobs(line)  # `warn_of_ring` has told of that
             if options.orientation:  # it is an error if that picks no sign
                 spin_of_rotation(ring.closed_orbit_rotation(), options.orientation)
+    if _xtrack.radiation_is_on(line):
+        warn(
+            "The line has radiation on, and a ramp leaves out its damping and its noise. The result "
+            "holds only for a ramp that is shorter than the damping time."
+        )
     if not of_knobs:
         warn(stale_knobs_among(line, schedule.sampled_variables))
     with survey.line_at(0), suppress(SpinError):

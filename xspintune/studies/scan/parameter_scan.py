@@ -99,7 +99,7 @@ def scan(
     if len(plan.groups) == 1:
         with plan.applied(line, 0) as point_options:
             worker.shared = FieldSolver(line, point_options)
-            warn_of_ring(worker.shared.ring, plan.actions.max(axis=0))
+            warn_of_ring(worker.shared.ring, plan.actions.max(axis=0), checked.torus)
             if saved is None or len(saved.rows) < len(plan.actions):
                 worker.shared.prepare(plan.actions)
     solve = partial(worker.missing_rows, workers)
@@ -121,7 +121,7 @@ def _warn_of_line(worker: Worker, table: xt.Table) -> None:
         field_solver = worker.shared or FieldSolver(line, options)
         of_knobs = stale_knobs(line)  # `warn_of_ring` tells of that
         if not worker.shared:
-            warn_of_ring(field_solver.ring, plan.actions.max(axis=0))
+            warn_of_ring(field_solver.ring, plan.actions.max(axis=0), options.torus)
         if table.converged[index] and not plan.tune_shifts[index].any():
             of_models = model_warning(field_solver, actions, table.spin_tune[index])
     warn_of_models(of_models)

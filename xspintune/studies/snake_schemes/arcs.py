@@ -150,7 +150,8 @@ def _tracked(line: xt.Line, plan: Plan, places: np.ndarray, index: int) -> Arcs:
     with plan.applied(line, index) as options:
         solver, actions = FieldSolver(line, options), plan.actions[index]
         ring, tracked = solver.ring, {}
-        stops = np.r_[0, np.c_[places, places + 1].ravel(), ring.turn.n_elements]
+        stops = np.r_[0, np.c_[places, places + 1].ravel(), len(line.element_names)]
+        stops = ring.turn.with_added_elements(stops)
 
         def arc_maps(modes: np.ndarray) -> np.ndarray:
             if (key := modes.tobytes()) not in tracked:  # the arcs mostly ask for the same grids

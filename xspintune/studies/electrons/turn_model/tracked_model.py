@@ -25,7 +25,7 @@ from .polynomials import Polynomials, polynomials_of
 SIZES = ("gemitt_x", "gemitt_y", "sigma_delta")
 _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
 # The polynomials reach at least this far, in √m, δ and as a share of the other betatron mode, since
-# a mode without emittance is still driven by the others. More would pass FCC-ee's vertical aperture.
+# a mode without emittance is still driven by the others. FCC-ee's aperture allows no more.
 _LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-6, 1e-4, 0.05
 _SHARE_OF_NATURAL = 0.4  # of the natural amplitude, which is about what δ² drives in the tails
 _TYPICAL = 2  # the amplitude in sigmas at which the start of the turn is judged
