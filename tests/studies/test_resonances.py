@@ -148,7 +148,8 @@ def test_the_range_as_an_energy_and_the_line_afterwards(paper_ring):
         ({"jy": 1e-9, "g_gamma": 40}, "two ends of a range"),
         ({"jy": 1e-9, "g_gamma": (40, 41), "p0c": (1e9, 2e9)}, "two ends of a range"),
         ({"jy": 1e-9, "energy0": (20, 30)}, "looks like GeV"),
-        ({"jy": 1e-9, "g_gamma": (1e9, 2e9)}, "Check its unit"),
+        ({"jy": 1e-9, "g_gamma": (1e5, 2e5)}, "Check its unit"),
+        ({"jy": 1e-9, "g_gamma": (1e9, 2e9)}, "looks like an energy in eV"),
         ({"jzeta": 1e-9, "g_gamma": (40, 41)}, "synchrotron motion"),
     ],
 )
