@@ -127,7 +127,7 @@ def test_a_model_from_a_bad_start_is_within_its_error(sizes):
     found = over_beam(*ring.models(linear_theory.constants_of(ring), 1), accuracy).result
     right = xst.derbenev_kondratenko(coupled_electron_ring(8.3), *sizes)
     miss = abs(found.polarization - right.polarization)
-    assert right.polarization_error < miss < found.polarization_error
+    assert 3e-5 < miss < found.polarization_error - right.polarization_error  # the formula's own
 
 
 def test_integrals_beyond_the_bounds_of_physics_are_bounded_and_flagged():
@@ -164,10 +164,10 @@ def test_a_linear_torus_between_sextupoles_gets_a_warning():
 
 
 def test_a_ramp_of_a_beam_between_sextupoles_is_flagged():
-    line = wrapped(sextupole_ring(), *sextupoles(15))
+    line = wrapped(sextupole_ring(), *sextupoles(25))
     particle = line.particle_ref
     g_gamma = particle.gamma0[0] * particle.anomalous_magnetic_moment[0] + np.array([0, 0.01])
-    job = {"nemitt_y": 2e-6, "g_gamma": g_gamma, "turns": 200, "tol": 0.05, "with_progress": False}
+    job = {"nemitt_y": 2e-6, "g_gamma": g_gamma, "turns": 200, "tol": 0.02, "with_progress": False}
     with pytest.warns(xst.ConvergenceWarning, match="far from an ellipse"):
         table = xst.ramp(line, **job)
     assert not table.converged
