@@ -106,19 +106,46 @@ def monte_carlo():
 
 
 def precise_monte_carlo():
-    """At two energies with the same spin tune and synchrotron tune, and so at two losses."""
-    from monte_carlo import in_short_windows
-    from test_energy_loss import ENERGY, GAMMA, fast_damping_ring
+    """The tracked ring has the energy sawtooth, which ours has only with its radiation on."""
+    from monte_carlo import along_fitted_field
+    from test_energy_loss import fast_damping_ring
 
-    lower = np.hypot(0.0367, 0.0339 * (15 / 26) ** 3) * 15 / 26
-    for gamma, voltage, settling in (GAMMA, 0.05, 150), (15000, lower, 600):
-        line = fast_damping_ring(voltage * ENERGY)
-        line.particle_ref.gamma0, line.particle_ref.anomalous_magnetic_moment = gamma, 8.16 / gamma
+    line = fast_damping_ring()
+    period = line.get_length() / constants.c
+    for model in None, "mean":
+        line.configure_radiation(model)
         result = xst.derbenev_kondratenko(line)
-        ours = line.get_length() / constants.c / result.depolarization_time
-        tracked, scatter = in_short_windows(line, 1000, 30, settling)
-        loss = result.energy_loss / line.particle_ref.energy0[0]
-        print(f"A loss of {loss:.2%}: {ours:.3e}, tracked {tracked:.3e} ± {scatter:.1e} a turn")
+        error = period * result.buildup_time_error / result.buildup_time**2
+        print(f"Radiation {model}: {period / result.depolarization_time:.3e} ± {error:.1e} a turn")
+    print("Tracked: {:.3e} ± {:.1e}".format(*along_fitted_field(line, 1500, 140, 200)))
+
+
+def fcc():
+    """From its interaction point and from a cavity, and then with radiation and taper."""
+    from rings import load_fcc
+
+    line = load_fcc(LATTICES.parent)
+
+    def show(title, *sizes):
+        result, seconds = timed(xst.derbenev_kondratenko, line, *sizes, with_progress=False)
+        print(
+            f"{title}: P = {result.polarization:.4f} ± {result.polarization_error:.4f}, linear "
+            f"{result.polarization_linear:.4f}, in {seconds:.0f} s. {result.reason}",
+            flush=True,
+        )
+
+    for start in "ip.1", "ca1.1":
+        line.cycle(start)
+        show(f"From {start}, without betatron emittances", 0, 0)
+        show(f"From {start}, with the natural beam")
+    line.replace_all_repeated_elements()
+    line.build_tracker()
+    line.configure_radiation("mean")
+    line.compensate_radiation_energy_loss(verbose=False)
+    show("Tapered, with the natural beam")
+    print(
+        f"xtrack's linear analysis: {line.twiss(polarization_analysis=True).spin_polarization_eq:.4f}"
+    )
 
 
 def lep_monte_carlo():
@@ -149,7 +176,7 @@ def lep_monte_carlo():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xst.ConvergenceWarning)
-    every = natural_beam, monte_carlo, precise_monte_carlo, lep_monte_carlo, lep, eic
+    every = natural_beam, monte_carlo, precise_monte_carlo, lep_monte_carlo, lep, eic, fcc
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -173,8 +173,9 @@ def test_strong_snake_needs_the_inside_of_the_bends():
         twiss = lines[1].twiss4d(polarization_analysis=True)
     assert whole.buildup_time == pytest.approx(twiss.spin_t_pol_buildup_s, rel=1e-3)
     assert whole.buildup_time_no_depolarization == pytest.approx(twiss.spin_t_pol_component_s, 1e-3)
-    # xtrack counts along the field, which electrons polarize against.
-    assert whole.polarization == pytest.approx(-twiss.spin_polarization_eq, rel=0.02)
+    # xtrack 0.118 counts along the field, which electrons polarize against.
+    sign = -1 if xt.__version__.startswith("0.118.") else 1
+    assert whole.polarization == pytest.approx(sign * twiss.spin_polarization_eq, rel=0.02)
 
 
 def test_error_from_the_bends_covers_a_large_vertical_orbit():

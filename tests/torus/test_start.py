@@ -164,14 +164,15 @@ def test_a_linear_torus_between_sextupoles_gets_a_warning():
 
 
 def test_a_ramp_of_a_beam_between_sextupoles_is_flagged():
-    line = wrapped(sextupole_ring(), *sextupoles(25))
+    line = wrapped(sextupole_ring(), *sextupoles(8))
     particle = line.particle_ref
     g_gamma = particle.gamma0[0] * particle.anomalous_magnetic_moment[0] + np.array([0, 0.01])
-    job = {"nemitt_y": 2e-6, "g_gamma": g_gamma, "turns": 200, "tol": 0.02, "with_progress": False}
-    with pytest.warns(xst.ConvergenceWarning, match="far from an ellipse"):
-        table = xst.ramp(line, **job)
-    assert not table.converged
-    assert xst.ramp(line, at=re.search(r"at='(.*)'", table.reason)[1], **job).converged
+    job = {"nemitt_y": 2e-6, "g_gamma": g_gamma, "turns": 200, "n_particles": 64, "tol": 1e-3}
+    with pytest.warns(xst.ConvergenceWarning) as caught:  # also of so few particles
+        reason = xst.ramp(line, **job, with_progress=False).reason
+        at = re.search(r"far from an ellipse.*at='(.*)'", reason)[1]
+        assert "ellipse" not in xst.ramp(line, at=at, **job, with_progress=False).reason
+    assert "will not converge" in str(caught[0].message)
 
 
 def test_fcc_ee_converges_from_its_interaction_point(shared):

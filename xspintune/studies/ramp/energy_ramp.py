@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from ... import _xtrack
-from ...errors import SpinError, warn, warn_if_unconverged, warn_of_models
+from ...errors import ConvergenceWarning, SpinError, warn, warn_if_unconverged, warn_of_models
 from ...field.closed_orbit import spin_of_rotation, warn_of_ring
 from ...field.field_solver import FieldSolver
 from ...field.model_error import solved_model_warning
@@ -143,6 +143,8 @@ def ramp(
         with survey.ring_at(0) as ring:
             # A beam that is off its tori by this share is larger by about its square.
             advice = start_advice(ring, beam.actions + beam.emittances, np.sqrt(tol))
+        flaw = advice if beam.gaussian.any() or checked.torus == "linear" else ""
+        warn(flaw and f"The ramp will not converge. {flaw}", ConvergenceWarning)
         stack.enter_context(advising(lambda: advice))
         saved = None
         if checkpoint is not None:
@@ -154,9 +156,8 @@ def ramp(
         is_shown = shows_progress(with_progress)
         layout = {"unit": "turn", "unit_scale": True, "leave": False, "disable": not is_shown}
         bar = stack.enter_context(tqdm(desc="Spin ramp", total=schedule.n_turns, **layout))
-        passage = Passage(survey, beam, goal, Crew(workers), saved, bar)
-        starts_on_ellipses = beam.gaussian.any() or checked.torus == "linear"
-        table = table_of(passage, passage.run(), advice * bool(starts_on_ellipses))
+        passage = Passage(survey, beam, goal, Crew(workers), saved, bar, flaw)
+        table = table_of(passage, passage.run())
     warn_if_unconverged(table.reason)
     return table
 
@@ -172,8 +173,8 @@ def _warn_of_line(survey: Survey, actions: np.ndarray) -> None:
                 spin_of_rotation(ring.closed_orbit_rotation(), options.orientation)
     if _xtrack.radiation_is_on(line):
         warn(
-            "The line has radiation on, and a ramp leaves out its damping and its noise. The result "
-            "holds only for a ramp that is shorter than the damping time."
+            "The line has radiation on, and a ramp leaves out its damping and its noise. The "
+            "result holds only for a ramp that is shorter than the damping time."
         )
     if not of_knobs:
         warn(stale_knobs_among(line, schedule.sampled_variables))

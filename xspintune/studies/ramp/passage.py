@@ -55,6 +55,7 @@ class Passage:
     crew: Crew
     checkpoint: Checkpoint | None
     bar: tqdm
+    flaw: str = ""  # a reason to distrust the result that its error does not show
 
     def run(self) -> Means:
         self._fit_maps(self.checkpoint.saved if self.checkpoint else None)

@@ -43,8 +43,7 @@ def losses_of(table: xt.Table) -> xt.Table:
     return tables.Table({**columns, "resonance": table["resonance"][rows]})
 
 
-def table_of(passage: Passage, means: Means, flaw: str) -> Table:
-    """Return the ramp's table. A `flaw` is a reason to distrust it that its error does not show."""
+def table_of(passage: Passage, means: Means) -> Table:
     schedule, turns, maps = passage.survey.schedule, passage.goal.rows, passage.maps
     orientation = passage.survey.options.orientation
     on_orbit = np.array([maps.piece_at(turn).closed_orbit_rotation(turn) for turn in turns]).T
@@ -64,7 +63,7 @@ def table_of(passage: Passage, means: Means, flaw: str) -> Table:
         *(spin_tunes * has_n0, sizes, np.array(names), energies),
     )
     columns = _settings(schedule, turns) | dict(zip(RESULT_COLUMNS, results, strict=True))
-    reason = f"{_reason(passage, means)} {flaw}".strip()
+    reason = f"{_reason(passage, means)} {passage.flaw}".strip()
     transmission = float(means.s_dot_n[-1]), float(means.error[-1])
     summary = (*transmission, not reason, reason, passage.progress.n_done, maps.error)
     attributes = dict(zip(SUMMARY, summary, strict=True)) | {"xspintune_format": FORMAT_VERSION}
