@@ -143,9 +143,8 @@ def fcc():
     line.configure_radiation("mean")
     line.compensate_radiation_energy_loss(verbose=False)
     show("Tapered, with the natural beam")
-    print(
-        f"xtrack's linear analysis: {line.twiss(polarization_analysis=True).spin_polarization_eq:.4f}"
-    )
+    twiss = line.twiss(polarization_analysis=True)
+    print(f"xtrack's linear analysis of it: {twiss.spin_polarization_eq:.4f}")
 
 
 def lep_monte_carlo():

@@ -177,7 +177,11 @@ def test_a_ramp_of_a_beam_between_sextupoles_is_flagged():
 
 def test_fcc_ee_converges_from_its_interaction_point(shared):
     """The sidebands are weak at this energy, so the result is near that of the linear theory."""
-    result = xst.derbenev_kondratenko(load_fcc(shared), with_progress=False)
-    assert result.converged
-    assert result.polarization_linear == pytest.approx(0.8925, abs=5e-4)
-    assert result.polarization == pytest.approx(0.886, abs=3e-3)
+    line = load_fcc(shared)
+    # The effort allows only the first level of polynomials, which suffices from a quiet place.
+    job = {"with_progress": False, "max_effort": 2000}
+    natural, cold = (xst.derbenev_kondratenko(line, *sizes, **job) for sizes in ((), (0, 0)))
+    assert natural.converged and cold.converged
+    assert cold.polarization_linear == pytest.approx(0.8925, abs=5e-4)
+    assert cold.polarization == pytest.approx(0.892, abs=1e-3)
+    assert natural.polarization == pytest.approx(0.8835, abs=3e-3)

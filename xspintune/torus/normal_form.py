@@ -13,12 +13,10 @@ import xtrack as xt
 from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
 from ..tracking import assumptions, energy_loss
+from ..tracking.any_start import STEP
 from ..tracking.periodic_solution import chosen_method, periodic_twiss
 from ..tracking.sawtooth import Sawtooth
 from ..tracking.turn import COORDINATES, stacked
-
-SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
-_STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +80,7 @@ class Ring:
         elif like is None or not self._adopts(like):
             self._set_optics(periodic_twiss(self.turn, self.method, self.delta0))
         if self.method == "4d":
-            off_axis = self.optics.coordinates(np.full((3, 1), 10 * _STEP, dtype=complex))
+            off_axis = self.optics.coordinates(np.full((3, 1), 10 * STEP, dtype=complex))
             assumptions.require_no_zeta_dependence(self.turn, off_axis)
 
     def _twiss_at_synchronous_phase(self) -> xt.TwissTable:
@@ -168,7 +166,7 @@ class Ring:
         """Measure tunes and noise. Returns how far the orbit is from closed, and W from normal."""
         n_modes = self.optics.n_modes
         directions = np.hstack([np.eye(3)[:, :n_modes], 1j * np.eye(3)[:, :n_modes]])
-        steps = _STEP * np.array([1, -1, 2, -2])
+        steps = STEP * np.array([1, -1, 2, -2])
         starts = np.hstack([*(step * directions for step in steps), 1e-11 * directions])
         particles = self.turn.probes(self.optics.coordinates(starts))
         with self.turn.tracking():
@@ -177,7 +175,7 @@ class Ring:
         plus, minus, far_plus, far_minus, near = np.split(ends, 5, axis=1)
 
         # The phases come from W⁻¹RW and not from twiss, whose labels can swap under coupling.
-        slopes = (8 * (plus - minus) - (far_plus - far_minus)) / (12 * _STEP)
+        slopes = (8 * (plus - minus) - (far_plus - far_minus)) / (12 * STEP)
         factors = (slopes * directions.conj()).sum(axis=1) / 2
         self.tunes = np.angle(factors) / (2 * np.pi)
         self.tunes[:2] %= 1

@@ -1,8 +1,9 @@
-"""This module finds a place in the ring where the beam's tori are close to ellipses.
+"""This module finds a quiet place in the ring, from which a turn is best described.
 
-Between the sextupoles of a local chromatic correction they are not, although they are in the arcs.
-Particles that start there on an ellipse of the linear optics are then far from the beam that was
-meant. Tunes and rates do not depend on the place, so they are better found from a quiet one.
+Between the sextupoles of a local chromatic correction the tori are far from ellipses, so particles
+that start there on an ellipse are not the beam that was meant. And at a low beta the large angles
+tilt n far more than in the arcs, so that n in the arcs is a small difference of large terms. Tunes
+and rates do not depend on the place.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,21 +21,31 @@ from .normal_form import Ring, optics_at
 _N_PLACES, _N_PROBES, _N_TURNS = 64, 8, 8
 _SHRINKINGS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the probes' amplitudes, until none is lost
 _QUIETER = 2  # the distortion varies by about this factor along ordinary arcs
+_MOST_TILT = 3  # times the median; the errors of polynomials count with the square of the tilt
 _MOST_MOVES = 3  # probes from a bad start misjudge the other places, so the search is repeated
 # A mode without amplitude is driven by the others, and counts against this share of them.
 _LEAST_SHARE = 0.3
 _RECORDED = (*COORDINATES[:5], "delta")  # δ is close enough to pzeta, which xtrack may not store
 
 
-def from_quiet_start(ring: Ring, amplitudes: np.ndarray, noticeable: float) -> Ring:
+def from_quiet_start(
+    ring: Ring,
+    amplitudes: np.ndarray,
+    noticeable: float,
+    tilts_at: Callable[[Ring, np.ndarray], np.ndarray] | None = None,
+) -> Ring:
     """Return the ring as seen from a quiet place, which is `ring` itself if its start will do.
 
     The start will do if the beam's `amplitudes`, in √m, are off there by less than the share
-    `noticeable` of themselves, or if no other place is much better.
+    `noticeable` of themselves, or if no other place is much better. `tilts_at` gives the tilts of n
+    at a ring's stops, and then the start must not stand out in those either.
     """
     for _ in range(_MOST_MOVES * bool(amplitudes.any())):
         places = _places(ring)
         distortions = _distortions(ring, places, amplitudes)
+        if tilts_at:
+            tilts = tilts_at(ring, (places - ring.turn.start) % ring.turn.n_elements)
+            distortions[tilts > _MOST_TILT * np.median(tilts)] = np.inf
         if not distortions[0] > max(noticeable, _QUIETER * distortions.min()):
             break
         ring = ring.seen_from(str(ring.twiss.name[places[np.argmin(distortions)]]))

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from .normal_form import SYMPLECTIC, Optics
+from ..tracking.any_start import SYMPLECTIC
+from .normal_form import Optics
 
 
 def lagrange_weights(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from .. import _xtrack
 from ..errors import SpinError
 from ..numerics import rotations
 from ..transport import kinds
-from .energy_loss import cavity_gains
 from .line_with_loss import cavity_indices
 from .turn import COORDINATES, Turn, stacked
 
@@ -125,6 +124,21 @@ def require_no_zeta_dependence(turn: Turn, start: np.ndarray) -> None:
             "The transverse motion depends on zeta, as with a crab cavity or an RF multipole, "
             "so it has no 4D tori. Switch those off, or use method='6d' with the main RF on."
         )
+
+
+def cavity_gains(
+    turn: Turn, cavities: list[int], zetas: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """The energy in eV (cavities, offsets) gained at each `offset` from the elements' `zetas`."""
+    probes = turn.probes(np.zeros((6, len(offsets))))
+    rewind, gains = _xtrack.rewinder(probes), []
+    with _xtrack.spin_tracking(turn.line):
+        for index in cavities:
+            rewind()
+            probes.zeta, probes.s = zetas[index] + offsets, _xtrack.entry_position(turn.line, index)
+            turn.line.track(probes, ele_start=index, num_elements=1)
+            gains.append(probes.ptau * probes.p0c)
+    return np.reshape(gains, (-1, len(offsets)))
 
 
 def require_idle_cavities(turn: Turn, rf_focuses: bool) -> None:

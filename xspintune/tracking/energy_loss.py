@@ -14,6 +14,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements.helical_dipole import HELICES
 from ..errors import SpinError
+from .assumptions import cavity_gains
 from .line_with_loss import cavity_indices
 from .periodic_solution import periodic_twiss
 from .turn import Turn
@@ -55,21 +56,6 @@ def loss_per_turn(twiss: xt.TwissTable, momenta: np.ndarray) -> float:
     gamma = np.hypot(1, momenta * (1 + twiss.delta) / particle.mass0)
     integral = (gamma**4 * twiss.rad_int_kappa**2 * twiss.length).sum()
     return float(2 / 3 * particle.get_classical_particle_radius0() * particle.mass0 * integral)
-
-
-def cavity_gains(
-    turn: Turn, cavities: list[int], zetas: np.ndarray, offsets: np.ndarray
-) -> np.ndarray:
-    """The energy in eV (cavities, offsets) gained at each `offset` from the elements' `zetas`."""
-    probes = turn.probes(np.zeros((6, len(offsets))))
-    rewind, gains = _xtrack.rewinder(probes), []
-    with _xtrack.spin_tracking(turn.line):
-        for index in cavities:
-            rewind()
-            probes.zeta, probes.s = zetas[index] + offsets, _xtrack.entry_position(turn.line, index)
-            turn.line.track(probes, ele_start=index, num_elements=1)
-            gains.append(probes.ptau * probes.p0c)
-    return np.reshape(gains, (-1, len(offsets)))
 
 
 def synchronous_point(turn: Turn, zetas: np.ndarray, loss: float) -> tuple[float, np.ndarray]:

@@ -13,6 +13,7 @@ from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
 from ..numerics.status import report
 from . import assumptions
+from .any_start import twiss_from_any_start, with_orbit_from_any_place
 from .mode_names import with_modes_named_by_ring
 from .turn import COORDINATES, Turn, stacked
 
@@ -64,15 +65,15 @@ def periodic_twiss(
 ) -> xt.TwissTable:
     """The table of the whole line, from its first element, with the energy held still."""
     with _searching(turn, method) as search:
-        twiss = turn.line.twiss(method=method, delta0=delta0, chrom=False, **search | further)
-        return with_modes_named_by_ring(turn.line, twiss)
+        settings = {"method": method, "delta0": delta0, "chrom": False} | search | further
+        return with_modes_named_by_ring(turn.line, twiss_from_any_start(turn.line, settings))
 
 
 def closed_orbit(turn: Turn, guess: dict[str, float]) -> xt.Particles:
     """Return a particle on the closed orbit in 6D, at the line's first element."""
     with _searching(turn, "6d") as search:
-        settings = search.get("co_search_settings") or {}
-        return turn.line.find_closed_orbit(co_guess=guess, co_search_settings=settings)
+        settings = {"co_guess": guess, "co_search_settings": search.get("co_search_settings")}
+        return with_orbit_from_any_place(turn.line.find_closed_orbit, turn.line, settings)
 
 
 @contextmanager

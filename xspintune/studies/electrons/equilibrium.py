@@ -16,7 +16,8 @@ from .beam_field.integrals import Integrals
 from .beam_field.integrator import Accuracy, BeamIntegrator
 from .beam_field.near_resonances import NearResonances, near_resonances
 from .turn_model.bends import SOKOLOV_TERNOV
-from .turn_model.linear_theory import bend_errors, linear_gradient
+from .turn_model.linear_field import linear_gradient
+from .turn_model.linear_theory import bend_errors
 from .turn_model.photon_kicks import features
 from .turn_model.tracked_model import SIZES, Constants, TurnModel, damping_of
 

@@ -9,7 +9,8 @@ from ... import _xtrack
 from ...errors import SpinError
 from ...lines.names import require_line, spelling_among
 from ...numerics.arguments import real_array
-from ...torus.normal_form import SYMPLECTIC, Ring
+from ...torus.normal_form import Ring
+from ...tracking.any_start import SYMPLECTIC
 from ...transport import declare_spin_transparent
 from .named_snakes import Snake, named_snakes, shifter_name
 from .scheme_table import row_number

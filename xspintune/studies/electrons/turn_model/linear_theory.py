@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ....numerics import rotations
 from .bends import DIFFUSION, PLACE_WEIGHTS, Geometry
+from .linear_field import linear_gradient, linear_turn
 from .natural_beam import quadrupole_share
 from .photon_kicks import Transport, block_moments, paths_inside, response
 from .tracked_model import Constants, RadiatingRing
@@ -15,10 +15,7 @@ def constants_of(radiating: RadiatingRing) -> Constants:
     frame, bends, ring = radiating.frame, radiating.bends, radiating.ring
     whole = radiating.on_closed_orbit()
     at_bends = Transport(*(part[:-1] for part in whole))
-    orbit = whole.orbit[-1, 0].copy()
-    orbit[5] *= ring.twiss.particle_on_co.rvv[0]  # from δ to pzeta
-    turn = np.vstack([np.linalg.solve(frame.matrix, orbit), whole.turning[-1, 0]])
-
+    turn = linear_turn(frame, whole)
     matrix = response(radiating.n0, linear_gradient(turn, radiating.rotation, radiating.n0))
     return Constants(
         sizes=radiating.sizes,
@@ -62,16 +59,3 @@ def bend_errors(constants: Constants, diffusion: float) -> np.ndarray:
     """Of b·∂n/∂δ and of `diffusion`, which is (11/18)|∂n/∂δ|², from the inside of the bends."""
     scale = abs(diffusion) + _SMALL_DIFFUSION
     return constants.bend_errors * [np.sqrt(scale), scale]
-
-
-def linear_gradient(
-    turn: np.ndarray, rotation: np.ndarray, n0: np.ndarray, damping: np.ndarray | None = None
-) -> np.ndarray:
-    """The gradient (3, 6) of n that a turn reproduces, with or without `damping` of the modes."""
-    across = np.cross(n0, np.eye(3)[np.argmin(np.abs(n0))])
-    across = rotations.normalized(across)
-    across = across + 1j * np.cross(n0, across)
-    factor = (rotation[0] + 1j * rotation[1:] @ n0) ** 2 / (rotation @ rotation)
-    orbit = turn[:6] if damping is None else turn[:6] * np.exp(-np.repeat(damping, 2))
-    drive = factor * across @ np.cross(turn[6:].T, n0).T
-    return np.outer(across.conj(), np.linalg.solve((orbit - factor * np.eye(6)).T, drive)).real

@@ -16,8 +16,10 @@ from ....field.options import Options
 from ....numerics import effort, rotations
 from ....numerics.arguments import real_array
 from ....numerics.status import report
+from ....torus.normal_form import Ring
 from ....torus.quiet_start import from_quiet_start
 from .bends import Bends
+from .linear_field import linear_tilts
 from .natural_beam import radiation_of
 from .photon_kicks import N_NEIGHBOURS, Frame, Transport, delta_per_mode, moments, transports
 from .polynomials import Polynomials, polynomials_of
@@ -121,16 +123,19 @@ class RadiatingRing:
         self.emittances = np.array([*self.sizes[:2], (self.sizes[2] / per_size[2]) ** 2])
         self.emittances[self.emittances < _NO_EMITTANCE] = 0
         scales = self._scales(per_size[2])
-        self._start_at(at, _TYPICAL * scales * self.emittances.any())
+        self._start_at(at, scales)
         self.frame = Frame(self.ring, scales)
         self.rotation = self.ring.closed_orbit_rotation()
         self.n0 = spin_of_rotation(self.rotation, None).n0
 
-    def _start_at(self, at: str | None, amplitudes: np.ndarray) -> None:
+    def _start_at(self, at: str | None, scales: np.ndarray) -> None:
+        def tilts_at(ring: Ring, stops: np.ndarray) -> np.ndarray:
+            return linear_tilts(Frame(ring, scales), stops)
+
         own, names = self.ring, self.ring.twiss.name
-        if at is None:
-            self.ring = from_quiet_start(own, amplitudes, _NOTICEABLE_DISTORTION)
-        elif at != names[own.turn.start]:
+        if at is None and self.emittances.any():
+            self.ring = from_quiet_start(own, _TYPICAL * scales, _NOTICEABLE_DISTORTION, tilts_at)
+        elif at is not None and at != names[own.turn.start]:
             self.ring = own.seen_from(at)
         turn = self.ring.turn
         self.at = str(names[turn.start])
