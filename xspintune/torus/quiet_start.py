@@ -21,7 +21,7 @@ from .normal_form import Ring, optics_at
 _N_PLACES, _N_PROBES, _N_TURNS = 64, 8, 8
 _SHRINKINGS = (1, 1 / 4, 1 / 16, 1 / 64)  # of the probes' amplitudes, until none is lost
 _QUIETER = 2  # the distortion varies by about this factor along ordinary arcs
-_MOST_TILT = 3  # times the median; the errors of polynomials count with the square of the tilt
+_MOST_TILT = 10  # times the median; polynomials cope with 5 at the EIC, and not with 55 at FCC-ee
 _MOST_MOVES = 3  # probes from a bad start misjudge the other places, so the search is repeated
 # A mode without amplitude is driven by the others, and counts against this share of them.
 _LEAST_SHARE = 0.3
