@@ -27,8 +27,11 @@ from .polynomials import Polynomials, polynomials_of
 SIZES = ("gemitt_x", "gemitt_y", "sigma_delta")
 _NO_EMITTANCE = 1e-15  # in metres: what rounding leaves of the vertical one in a flat ring
 # The polynomials reach at least this far, in √m, δ and as a share of the other betatron mode, since
-# a mode without emittance is still driven by the others. FCC-ee's aperture allows no more.
-_LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-6, 1e-4, 0.05
+# a mode without emittance is still driven by the others.
+_LEAST_AMPLITUDE, _LEAST_DELTA, _LEAST_SHARE = 1e-5, 1e-4, 0.05
+# A ring with a tiny natural beam has a tiny aperture too, as FCC-ee has. So the least amplitude is
+# at most this share of the natural one, down to this share of itself.
+_FOR_TINY_BEAMS = 0.1
 _SHARE_OF_NATURAL = 0.4  # of the natural amplitude, which is about what δ² drives in the tails
 _TYPICAL = 2  # the amplitude in sigmas at which the start of the turn is judged
 _NOTICEABLE_DISTORTION = 0.05  # of that amplitude; the polynomials follow a smaller one with ease
@@ -145,11 +148,12 @@ class RadiatingRing:
         self.to_line_start = rotations.turned(onwards[:, 0], np.eye(3))
 
     def _scales(self, delta_per_mode: float) -> np.ndarray:
-        """Sums of squares, and no maximum, keep them smooth along a scan."""
+        """Return the probes' unit in each mode. Sums of squares keep it smooth along a scan."""
         damping, excitation = self.radiation
-        natural = excitation[:2] / damping.sum() * self.emittances.any()
-        betatron = self.emittances[:2] + _SHARE_OF_NATURAL**2 * natural
-        betatron += _LEAST_AMPLITUDE**2 + _LEAST_SHARE**2 * betatron.sum()
+        natural = excitation[:2] / damping.sum()
+        least = _FOR_TINY_BEAMS * np.hypot(np.sqrt(natural.sum()), _LEAST_AMPLITUDE)
+        betatron = self.emittances[:2] + _SHARE_OF_NATURAL**2 * natural * self.emittances.any()
+        betatron += min(least, _LEAST_AMPLITUDE) ** 2 + _LEAST_SHARE**2 * betatron.sum()
         synchrotron = self.emittances[2] + (_LEAST_DELTA / delta_per_mode) ** 2
         return np.sqrt([*betatron, synchrotron])
 
