@@ -38,7 +38,7 @@ def spin_field(
     Parameters
     ----------
     jx, jy, jzeta : float
-        The actions of the three modes of twiss's ``W_matrix``, in metres.
+        The actions of the three normal modes, in metres.
     at : str
         The element at whose entry the field is given; by default the start of the line.
     method : "4d" or "6d"
@@ -65,6 +65,7 @@ def spin_field(
     energy_loss : bool
         Whether the beam sits at the synchronous phase, where the RF makes up for its radiation, as
         in `derbenev_kondratenko`. This lowers the synchrotron tune. It has no effect in 4D.
+        A line with radiation on is always there in 6D, with its energy sawtooth and its taper.
     max_effort : float
         The most work that fits, torus, maps and solver may take together, as the number of
         particle-turns with spin that this line would track in about the same time. The best result

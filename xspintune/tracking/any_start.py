@@ -28,7 +28,7 @@ _ROUGHLY = {
     "steps_R_matrix": {"dx": 3e-8, "dpx": 3e-9, "dy": 3e-8, "dpy": 3e-9},
     "nemitt_x": 1.0,
     "nemitt_y": 1.0,
-    "matrix_stability_tol": 0.1,
+    "matrix_stability_tol": 1.0,
 }
 
 

@@ -54,6 +54,7 @@ def derbenev_kondratenko(
     energy_loss : bool
         Whether the beam sits at the synchronous phase, where the RF makes up for its radiation.
         Otherwise it sits at the zero crossing, as in linear codes, with a higher synchrotron tune.
+        A line with radiation on is always at the synchronous phase.
     with_progress : bool
         Whether a call that takes over three seconds says what it is doing. xtrack's own settings
         can hide that too.
