@@ -93,9 +93,7 @@ def monte_carlo():
         result, period = xst.derbenev_kondratenko(line), line.get_length() / constants.c
         ours = period / result.depolarization_time
         error = period * result.buildup_time_error / result.buildup_time**2
-        linear = period * (
-            1 / result.buildup_time_linear - 1 / result.buildup_time_no_depolarization
-        )
+        linear = period / xst.derbenev_kondratenko(line, 0, 0, 0).depolarization_time
         tracked, scatter = tracked_depolarization(line, 1000)
         print(
             f"G·γ = {g_gamma}, Qs = {result.synchrotron_tune:.4f}, overvoltage "

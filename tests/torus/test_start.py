@@ -7,6 +7,7 @@ import pytest
 import xtrack as xt
 from rings import coupled_electron_ring, load_fcc, sextupole_ring, wrapped
 from scipy import linalg
+from xtrack.twiss.closed_orbit import ClosedOrbitSearchError
 
 import xspintune as xst
 from xspintune.studies.electrons import polarization
@@ -91,6 +92,20 @@ def test_emittances_go_to_the_right_modes_at_a_flat_squeezed_start():
     for method in "4d", "6d":
         tunes = [xst.spin_field(line, method=method).orbit_tunes for line in lines]
         assert tunes[1] == pytest.approx(tunes[0], abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["4d", "6d"])
+def test_the_tunes_are_found_from_inside_a_final_focus_where_twiss_fails(method):
+    focus = np.eye(6)
+    focus[:4, :4] = np.kron(np.eye(2), [[100, 0], [33, 0.01]])
+    line, plain = wrapped(sextupole_ring(k2l=15), *linear_maps(focus)), sextupole_ring(k2l=15)
+    for each in line, plain:
+        each["odd"].knl[0], each["odd"].ksl[0] = 1e-4, 1e-5
+    with pytest.raises((ValueError, ClosedOrbitSearchError)):
+        line.twiss(method=method, matrix_stability_tol=1e-4)
+    found, right = (xst.spin_field(each, method=method) for each in (line, plain))
+    assert found.orbit_tunes == pytest.approx(right.orbit_tunes, abs=1e-7)
+    assert found.spin_tune == pytest.approx(right.spin_tune, abs=1e-7)
 
 
 def test_scans_and_sources_between_sextupoles_are_those_of_the_plain_ring():

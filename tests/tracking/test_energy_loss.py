@@ -62,9 +62,9 @@ def test_on_a_sideband_the_result_is_flagged_and_still_equals_tracking():
         result = xst.derbenev_kondratenko(line)
     assert result.resonance == "nu = 0 - 2*Qzeta"
     period = line.get_length() / constants.c
+    linear = period / xst.derbenev_kondratenko(line, 0, 0, 0, rtol=0.1).depolarization_time
     tracked, error = tracked_depolarization(line, 150, settling=100, n_turns=200)
     assert period / result.depolarization_time == pytest.approx(tracked, abs=2 * error)
-    linear = period / result.buildup_time_linear - period / result.buildup_time_no_depolarization
     assert tracked - linear > 4 * error
 
 

@@ -94,5 +94,5 @@ def reference_to_any(name: str, classes: Iterable[Any]) -> type:
 
 def register_classes(classes: Iterable[type]) -> None:
     """Let xtrack clone these element classes and load them from JSON, as it does its own."""
-    xt.line._ALLOWED_ELEMENT_TYPES_IN_NEW.extend(classes)
+    getattr(xt.line, "_ALLOWED_ELEMENT_TYPES_IN_NEW", []).extend(classes)  # later ones may lack it
     xt.line.element_classes += tuple(classes)
