@@ -118,6 +118,25 @@ def precise_monte_carlo():
     print("Tracked: {:.3e} ± {:.1e}".format(*along_fitted_field(line, 1500, 140, 200)))
 
 
+def lep_sawtooth():
+    """The linear theory with the radiation off, on, and on with tapered magnets."""
+    line = completed("lep_solenoids.json")
+    line.particle_ref.gamma0 = 103.3 / line.particle_ref.anomalous_magnetic_moment[0]
+    for state in "off", "on", "tapered":
+        line.configure_radiation(None if state == "off" else "mean")
+        if state == "tapered":
+            line.compensate_radiation_energy_loss(verbose=False)
+        ours, twiss = (
+            xst.derbenev_kondratenko(line, 0, 0, 0),
+            line.twiss(polarization_analysis=True),
+        )
+        tune = xst.closed_orbit_spin(line).spin_tune
+        print(
+            f"{state}: P = {ours.polarization:.4f} and the spin tune {tune:.7f}; xtrack has "
+            f"{twiss.spin_polarization_eq:.4f} and {twiss.spin_tune_fractional:.7f}"
+        )
+
+
 def fcc():
     """From its interaction point and from a cavity, and then with radiation and taper."""
     from rings import load_fcc
@@ -173,7 +192,16 @@ def lep_monte_carlo():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xst.ConvergenceWarning)
-    every = natural_beam, monte_carlo, precise_monte_carlo, lep_monte_carlo, lep, eic, fcc
+    every = (
+        natural_beam,
+        monte_carlo,
+        precise_monte_carlo,
+        lep_monte_carlo,
+        lep_sawtooth,
+        lep,
+        eic,
+        fcc,
+    )
     parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()
