@@ -22,6 +22,7 @@ SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
 _OTHER_PLACES = (0.38, 0.71)  # shares of the line, which no symmetry of a ring takes to its start
 _SYMPLECTIC_ENOUGH = 1e-4  # twiss does better on ordinary rings, which so need no second try
+_NO_MODES = ValueError, TypeError, AssertionError  # twiss's errors for a matrix that is no rotation
 # These give only the modes' directions. The steps are a thirtieth of twiss's own, and the large
 # emittances keep it from changing them.
 _ROUGHLY = {
@@ -50,14 +51,22 @@ def with_orbit_from_any_place(
 
 def twiss_from_any_start(line: xt.Line, settings: dict[str, Any]) -> xt.TwissTable:
     """Return ``line.twiss(**settings)``, with a better one-turn matrix if its own is poor."""
+
+    def refined(rough: xt.TwissTable) -> xt.TwissTable:
+        matrix = _matrix_along_modes(line, rough)
+        return line.twiss(**settings | {"particle_on_co": rough.particle_on_co, "R_matrix": matrix})
+
     try:
         twiss = with_orbit_from_any_place(line.twiss, line, settings)
-        if _symplectic_error(twiss) < _SYMPLECTIC_ENOUGH:
-            return twiss
     except ValueError:
-        twiss = with_orbit_from_any_place(line.twiss, line, settings | deepcopy(_ROUGHLY))
-    known = {"particle_on_co": twiss.particle_on_co, "R_matrix": _matrix_along_modes(line, twiss)}
-    return line.twiss(**settings | known)
+        with suppress(*_NO_MODES):
+            roughly = settings | deepcopy(_ROUGHLY)
+            return refined(with_orbit_from_any_place(line.twiss, line, roughly))
+        raise
+    if _symplectic_error(twiss) > _SYMPLECTIC_ENOUGH:
+        with suppress(*_NO_MODES):  # the motion itself may not be symplectic; later checks say why
+            return refined(twiss)
+    return twiss
 
 
 def _symplectic_error(twiss: xt.TwissTable) -> float:
