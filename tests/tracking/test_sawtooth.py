@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from rings import coupled_electron_ring, load_lep, state_of
+from rings import coupled_electron_ring, load_complete, state_of
 
 import xspintune as xst
 from xspintune.numerics import status
@@ -24,18 +24,24 @@ def small_ring(g_gamma=16.3):
     return coupled_electron_ring(g_gamma, n_kicks=20)
 
 
-def tunes_of(twiss):
-    return np.array([twiss.qx % 1, twiss.qy % 1, -twiss.qs, twiss.spin_tune_fractional])
+def tunes_of(line):
+    """The three orbit tunes, and the spin tune from plain tracking of the radiating orbit."""
+    twiss = line.twiss()
+    particles = line.build_particles(particle_ref=twiss.particle_on_co, mode="shift", x=np.zeros(3))
+    particles.spin_x, particles.spin_y, particles.spin_z = np.eye(3)
+    line.track(particles)
+    trace = particles.spin_x[0] + particles.spin_y[1] + particles.spin_z[2]
+    return np.array([twiss.qx % 1, twiss.qy % 1, -twiss.qs, np.arccos((trace - 1) / 2) / 2 / np.pi])
 
 
 @pytest.mark.parametrize("tapered", [True, False])
 def test_orbit_and_tunes_are_those_of_xtracks_radiating_ring(tapered):
     line = small_ring()
     ideal = xst.spin_field(line, energy_loss=True)
-    twiss = radiating(line, tapered).twiss(polarization_analysis=True, radiation_analysis=True)
+    twiss = radiating(line, tapered).twiss(radiation_analysis=True)
     field = xst.spin_field(line, at="qd3")
     ours, without = ([*each.orbit_tunes, each.spin_tune] for each in (field, ideal))
-    assert np.abs(ours - tunes_of(twiss)).max() < 0.03 * np.abs(without - tunes_of(twiss)).max()
+    assert np.abs(ours - tunes_of(line)).max() < 0.03 * np.abs(without - tunes_of(line)).max()
     particle = field.build_particles()
     assert particle.delta[0] == pytest.approx(
         twiss["delta", "qd3"], abs=0.005 * np.ptp(twiss.delta)
@@ -80,8 +86,7 @@ def test_scans_follow_the_sawtooth_at_each_energy():
     other = radiating(small_ring(g_gamma[4]), tapered=False)
     other["rf"].voltage = line["rf"].voltage
     assert fields.spin_tune[4] == pytest.approx(xst.spin_field(other, jy=1e-8).spin_tune, abs=1e-7)
-    twiss = other.twiss(polarization_analysis=True)
-    shift = twiss.spin_tune_fractional - g_gamma[4] % 1
+    shift = tunes_of(other)[3] - g_gamma[4] % 1
     assert table.closed_orbit_spin_tune[4] - g_gamma[4] % 1 == pytest.approx(shift, rel=0.02)
 
 
@@ -113,11 +118,12 @@ def test_what_contradicts_the_radiation_is_refused_or_gets_a_warning():
 
 @pytest.mark.filterwarnings("ignore::xspintune.SpinTransportWarning")
 def test_lep_has_the_polarization_of_xtracks_radiating_ring(shared):
-    line = load_lep(shared)
+    line = load_complete(shared / "lattices" / "lep_solenoids.json")
     line.particle_ref.gamma0 = 103.3 / line.particle_ref.anomalous_magnetic_moment[0]
     ideal = xst.derbenev_kondratenko(line, 0, 0, 0).polarization
     theirs = abs(radiating(line).twiss(polarization_analysis=True).spin_polarization_eq)
     ours = xst.derbenev_kondratenko(line, 0, 0, 0).polarization
+    assert ideal - theirs > 0.02
     assert ours - ideal == pytest.approx(theirs - ideal, rel=0.1)
 
 
