@@ -9,13 +9,13 @@ from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError
 from ..lines.names import element_index
-from ..transport.edits import past_correction
+from ..transport.edits import clear_of_corrections
 from .cuts import S_TOLERANCE, cut
 
 
 def gap_before(line: xt.Line, name: str) -> int:
     """The place before the element that twiss calls `name`. It needs no tracker."""
-    return _clear_of_corrections(line, element_index(line, name))
+    return clear_of_corrections(line, element_index(line, name))
 
 
 def gap_at(line: xt.Line, s: float) -> int:
@@ -29,13 +29,7 @@ def gap_at(line: xt.Line, s: float) -> int:
     index = int(np.argmax(starts >= s - S_TOLERANCE))
     while _closes_a_magnet(line, index):
         index += 1
-    return _clear_of_corrections(line, index)
-
-
-def _clear_of_corrections(line: xt.Line, index: int) -> int:
-    """Nothing that turns spins may come between a magnet and its correction."""
-    place, count = past_correction(line, index), len(line.element_names)
-    return place - count if place > count else place
+    return clear_of_corrections(line, index)
 
 
 def _element(line: xt.Line, index: int) -> Any:

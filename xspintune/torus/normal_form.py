@@ -13,7 +13,8 @@ import xtrack as xt
 from .. import _xtrack
 from ..errors import ParticleLostError, SpinError
 from ..tracking import assumptions, energy_loss
-from ..tracking.any_start import STEP
+from ..tracking.any_start import STEP, STEPS, slopes_of
+from ..tracking.mode_names import mode_areas
 from ..tracking.periodic_solution import chosen_method, periodic_twiss
 from ..tracking.sawtooth import Sawtooth
 from ..tracking.turn import COORDINATES, stacked
@@ -166,16 +167,15 @@ class Ring:
         """Measure tunes and noise. Returns how far the orbit is from closed, and W from normal."""
         n_modes = self.optics.n_modes
         directions = np.hstack([np.eye(3)[:, :n_modes], 1j * np.eye(3)[:, :n_modes]])
-        steps = STEP * np.array([1, -1, 2, -2])
-        starts = np.hstack([*(step * directions for step in steps), 1e-11 * directions])
+        starts = np.hstack([*(step * directions for step in STEPS), 1e-11 * directions])
         particles = self.turn.probes(self.optics.coordinates(starts))
         with self.turn.tracking():
             self.turn.advance(particles)
         ends = self.optics.modes(stacked(particles, COORDINATES))
-        plus, minus, far_plus, far_minus, near = np.split(ends, 5, axis=1)
+        *stepped, near = np.split(ends, 5, axis=1)
 
         # The phases come from W⁻¹RW and not from twiss, whose labels can swap under coupling.
-        slopes = (8 * (plus - minus) - (far_plus - far_minus)) / (12 * STEP)
+        slopes = slopes_of(*stepped)
         factors = (slopes * directions.conj()).sum(axis=1) / 2
         self.tunes = np.angle(factors) / (2 * np.pi)
         self.tunes[:2] %= 1
@@ -207,7 +207,6 @@ def optics_at(twiss: xt.TwissTable, momenta: np.ndarray, index: int, method: str
     if momenta[0] != momenta[1]:
         # Actions count at the line's first momentum, so that a particle keeps them all round.
         w_matrix[5] *= first_beta / beta
-        first, second = w_matrix[:, 0::2], w_matrix[:, 1::2]
-        areas = (first[0::2] * second[1::2] - first[1::2] * second[0::2]).sum(axis=0)
+        areas = mode_areas(w_matrix).sum(axis=0)
         w_matrix *= np.repeat(np.sqrt(momenta[0] / momenta[1] / np.abs(areas)), 2)
     return Optics(orbit, w_matrix, method)

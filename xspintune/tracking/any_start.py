@@ -20,6 +20,7 @@ Found = TypeVar("Found")
 
 SYMPLECTIC = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 STEP = 2e-6  # in √m: far above rounding, and far below where nonlinearity shows
+STEPS = STEP * np.array([1, -1, 2, -2])
 _OTHER_PLACES = (0.38, 0.71)  # shares of the line, which no symmetry of a ring takes to its start
 _SYMPLECTIC_ENOUGH = 1e-4  # twiss does better on ordinary rings, which so need no second try
 _NO_MODES = ValueError, TypeError, AssertionError  # twiss's errors for a matrix that is no rotation
@@ -77,14 +78,20 @@ def _symplectic_error(twiss: xt.TwissTable) -> float:
 
 
 def _matrix_along_modes(line: xt.Line, twiss: xt.TwissTable) -> np.ndarray:
-    """Return the one-turn matrix, from differences of fourth order along twiss's modes."""
+    """Return the one-turn matrix, from differences along twiss's modes."""
     modes = twiss.W_matrix[0]
-    offsets = dict(zip(COORDINATES, np.kron([1, -1, 2, -2], STEP * modes), strict=True))
+    offsets = dict(zip(COORDINATES, np.kron(STEPS, modes), strict=True))
     probes = line.build_particles(particle_ref=twiss.particle_on_co, mode="shift", **offsets)
     probes.at_turn, probes.at_element, probes.s = _xtrack.IDLE_TURN, 0, 0
     with _xtrack.spin_tracking(line, kill_rf=twiss.method == "4d"):
         line.track(probes)
     if not (probes.state > 0).all():
         return twiss.R_matrix
-    plus, minus, far_plus, far_minus = np.split(stacked(probes, COORDINATES), 4, axis=1)
-    return (8 * (plus - minus) - (far_plus - far_minus)) / (12 * STEP) @ np.linalg.inv(modes)
+    return slopes_of(*np.split(stacked(probes, COORDINATES), 4, axis=1)) @ np.linalg.inv(modes)
+
+
+def slopes_of(
+    plus: np.ndarray, minus: np.ndarray, far_plus: np.ndarray, far_minus: np.ndarray
+) -> np.ndarray:
+    """Return the derivatives, to fourth order, from the values at the four `STEPS`."""
+    return (8 * (plus - minus) - (far_plus - far_minus)) / (12 * STEP)

@@ -15,7 +15,7 @@ import xtrack as xt
 from .. import _xtrack
 from ..elements import SpinCorrection
 from ..errors import SpinError
-from ..transport.edits import past_correction
+from ..transport.edits import clear_of_corrections, past_correction
 
 
 class LineWithLoss(NamedTuple):
@@ -24,7 +24,6 @@ class LineWithLoss(NamedTuple):
     line: xt.Line
     places: list[int]
     voltages: _xtrack.FieldOfElements
-    n_decelerators: int
 
     def set_losses(self, losses: Any, reference: dict[str, float]) -> None:
         """Let the decelerators take these `losses`, in eV, from the `reference` particle."""
@@ -50,7 +49,7 @@ def cavity_indices(line: xt.Line) -> list[int]:
 def with_energy_loss(line: xt.Line, losses: np.ndarray) -> LineWithLoss:
     """Return the second line of `line`, which must have a decelerator for each of the `losses`."""
     lossy = _line_with_loss(line)
-    if lossy.n_decelerators != len(losses):
+    if len(lossy.voltages.get()) != len(losses):
         raise SpinError("The line's cavities or radiation are not those that its losses were for.")
     lossy.line.particle_ref = _xtrack.reference_particle(line)
     return lossy
@@ -72,7 +71,7 @@ def _line_with_loss(line: xt.Line) -> LineWithLoss:
         cavities = [each for i in places if isinstance(each := added[names[i]], xt.Cavity)]
         second = _xtrack.with_settings_of(line, elements, names)
         voltages = _xtrack.FieldOfElements(cavities, "voltage", np.float64)
-        own[radiates] = LineWithLoss(second, places, voltages, len(cavities))
+        own[radiates] = LineWithLoss(second, places, voltages)
     return own[radiates]
 
 
@@ -86,9 +85,9 @@ def _beside_bends(line: xt.Line) -> tuple[list[str], dict[str, Any]]:
     elements = [_xtrack.resolved(line, name) for name in names]
     is_bend = [isinstance(_xtrack.magnet_of(each), xt.Bend | xt.RBend) for each in elements]
     indices = np.union1d(np.flatnonzero(is_bend | (line.attr["angle"] != 0)), cavity_indices(line))
-    sides = {past_correction(line, int(index) + side) for index in indices for side in (0, 1)}
-    model, added, count = _decelerator(line), {}, len(names)
-    for place in sorted({side - count * (side > count) for side in sides}, reverse=True):
+    sides = {clear_of_corrections(line, int(index) + side) for index in indices for side in (0, 1)}
+    model, added = _decelerator(line), {}
+    for place in sorted(sides, reverse=True):
         names.insert(place, name := f"energy loss {place}")
         added[name] = model.copy(_buffer=buffer)
     return names, added

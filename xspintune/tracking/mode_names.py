@@ -21,6 +21,12 @@ def ring_average(twiss: xt.TwissTable, values: np.ndarray) -> np.ndarray:
     return np.average((values[:-1] + values[1:]) / 2, axis=0, weights=weights)
 
 
+def mode_areas(w_matrix: np.ndarray) -> np.ndarray:
+    """Return the areas (..., planes, modes) that the modes of `w_matrix` (..., 6, 6) enclose."""
+    places, momenta = w_matrix[..., 0::2, :], w_matrix[..., 1::2, :]
+    return places[..., 0::2] * momenta[..., 1::2] - momenta[..., 0::2] * places[..., 1::2]
+
+
 def with_modes_named_by_ring(line: xt.Line, twiss: xt.TwissTable) -> xt.TwissTable:
     """Return the periodic `twiss` of `line`, with its modes in the order of `_mode_order`."""
     order = _mode_order(twiss)
@@ -40,8 +46,7 @@ def _mode_order(twiss: xt.TwissTable) -> tuple[int, ...]:
 
     No map that keeps the planes apart changes those shares. In a tie, x has the lower tune.
     """
-    first, second = twiss.W_matrix[..., 0::2], twiss.W_matrix[..., 1::2]
-    areas = first[:, 0::2] * second[:, 1::2] - first[:, 1::2] * second[:, 0::2]
+    areas = mode_areas(twiss.W_matrix)
     shares = ring_average(twiss, areas / areas.sum(axis=1, keepdims=True))
     orders = [order for order in permutations(range(3)) if twiss.method == "6d" or order[2] == 2]
     fits = [shares[range(3), order].sum() for order in orders]

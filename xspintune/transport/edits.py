@@ -35,3 +35,9 @@ def past_correction(line: xt.Line, index: int) -> int:
         if not changes_nothing(element):
             break
     return index
+
+
+def clear_of_corrections(line: xt.Line, index: int) -> int:
+    """Return where a new element may go from `index` on, which is past any magnet's correction."""
+    place, count = past_correction(line, index), len(line.element_names)
+    return place - count if place > count else place

@@ -25,7 +25,7 @@ def transport_warning(line: xt.Line, twiss: Any, actions: Sequence[float]) -> st
     actions (jx, jy, jzeta) are in metres. At most one turn of a few particles is tracked.
     """
     layout = Layout(line)
-    if complaint := spoilt_corrections(layout):  # by a change of fields, since the tracker was made
+    if complaint := spoilt_corrections(layout):
         return complaint
     indices = np.array(layout.uncorrected(), dtype=int)
     if len(indices) == 0:

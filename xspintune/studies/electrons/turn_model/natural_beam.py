@@ -10,6 +10,7 @@ import numpy as np
 import xtrack as xt
 
 from ....torus.normal_form import Ring
+from ....tracking.mode_names import mode_areas
 from .bends import PLACE_WEIGHTS, PLACES, Bends
 
 _MEAN_CUBE = np.sqrt(8 / np.pi)  # ⟨|x|³⟩/σ³ of a flat Gaussian beam; a round one has 17% less
@@ -135,8 +136,7 @@ def _carried_modes(twiss: xt.TwissTable) -> np.ndarray:
     phases = np.exp(2j * np.pi * np.column_stack([twiss.mux, twiss.muy, twiss.muzeta]))
     modes = (twiss.W_matrix[..., 0::2] + 1j * twiss.W_matrix[..., 1::2]) * phases[:, None]
     w_matrix = np.stack([modes.real, modes.imag], axis=-1).reshape(-1, 6, 6)
-    first, second = w_matrix[..., 0::2], w_matrix[..., 1::2]
-    areas = (first[:, 0::2] * second[:, 1::2] - first[:, 1::2] * second[:, 0::2]).sum(axis=1)
+    areas = mode_areas(w_matrix).sum(axis=1)
     return w_matrix / np.repeat(np.sqrt(np.abs(areas)), 2, axis=1)[:, None]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ....numerics.status import report
 from ....torus.normal_form import Ring
-from ....tracking.mode_names import ring_average
+from ....tracking.mode_names import mode_areas, ring_average
 from ....tracking.turn import COORDINATES, SPINS
 from .bends import DIFFUSION, PLACE_WEIGHTS, PLACES, Bends, Geometry
 
@@ -53,9 +53,9 @@ def delta_per_mode(ring: Ring) -> float:
     """Return the amplitude of δ for a synchrotron mode of 1 √m, as the rms along the ring."""
     if ring.method == "4d":
         return 1.0
-    w_matrix = ring.twiss.W_matrix[:, :, 4:]
-    areas = np.abs(np.linalg.det(w_matrix.reshape(-1, 3, 2, 2)).sum(axis=1))
-    squares = (w_matrix[:, 5] ** 2).sum(axis=1) / areas * ring.turn.momenta[0] / ring.turn.momenta
+    w_matrix, momenta = ring.twiss.W_matrix, ring.turn.momenta
+    areas = np.abs(mode_areas(w_matrix)[..., 2].sum(axis=1))
+    squares = (w_matrix[:, 5, 4:] ** 2).sum(axis=1) / areas * momenta[0] / momenta
     return float(np.sqrt(ring_average(ring.twiss, squares)))
 
 

@@ -142,7 +142,8 @@ class RadiatingRing:
             self.ring = own.seen_from(at)
         turn = self.ring.turn
         self.at = str(names[turn.start])
-        self.bends.start_with(turn)
+        if self.ring is not own:
+            self.bends.start_with(turn)
         stops = np.array([(own.turn.start - turn.start) % turn.n_elements])
         onwards = turn.history(self.ring.optics.closed_orbit[:, None], stops)[1]
         self.to_line_start = rotations.turned(onwards[:, 0], np.eye(3))
